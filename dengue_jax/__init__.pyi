@@ -1,0 +1,2 @@
+from ._errors import DengueJaxWarning as DengueJaxWarning
+from ._errors import InputError as InputError
