@@ -1,0 +1,125 @@
+"""What one cell says about time: a date, a month, a week, a year, or part of one."""
+
+import datetime
+import re
+from functools import lru_cache
+from typing import NamedTuple
+
+from . import words as w
+
+_BUDDHIST_OFFSET = 543
+_CLOCK = re.compile(
+    r"[T ]\s*(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([ap]m)?\s*(?:Z|UTC|[+-]\d\d:?\d\d)?$", re.I
+)
+_THAI_PREFIX = re.compile("เดือน|วันที่|ปี|พ\\.? ?ศ\\.?|ค\\.? ?ศ\\.?|ที่")
+_NOISE = frozenset(
+    {"de", "of", "st", "nd", "rd", "th", "epi", "year", "be", "mon", "tue", "wed", "thu", "fri"}
+    | {"sat", "sun", "monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"}
+)
+
+
+class Stamp(NamedTuple):
+    """The parts of a time, 0 where the cell does not give them."""
+
+    year: int = 0
+    month: int = 0
+    day: int = 0
+    week: int = 0
+    second: int = 0  # of the day
+    unordered: bool = False  # month and day are as written, and may be the other way round
+    number: int = 0  # a month or a week: the cell does not say which
+
+
+def full_year(text: str, thai: bool = False) -> int:
+    """The Common Era year, or 0 if `text` is not one or its century is in doubt."""
+    year = int(text)
+    if len(text) == 2:
+        # 56 is 2013 beside a Thai month. Elsewhere it could also be 1956 or 2056.
+        if thai:
+            return 2500 + year - _BUDDHIST_OFFSET if year >= 30 else 0
+        return 2000 + year if year < 40 else 1900 + year if year >= 70 else 0
+    if 2400 <= year < 2700:
+        return year - _BUDDHIST_OFFSET
+    return year if 1800 <= year < 2200 else 0
+
+
+def years_in(text: str) -> set[int]:
+    """The years that a title mentions."""
+    return {full_year(word) for word in w.words(text) if re.fullmatch("[0-9]{4}", word)} - {0}
+
+
+@lru_cache(maxsize=65536)
+def parse_stamp(text: str, unit: str = "") -> Stamp | None:
+    """Read a cell. `unit` is what its column's name promises: year, month, week, day or date."""
+    if len(text) > 60:
+        return None
+    text, second = w.plain(text), 0
+    if clock := _CLOCK.search(text):
+        hour = int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])
+        text, second = text[: clock.start()], 3600 * hour + 60 * int(clock[2]) + int(clock[3] or 0)
+    if re.match(r"[-−]\d", text):
+        return None
+    text = re.sub(r"^(\d+)[.,]00?$", r"\1", text)  # a whole number that was stored as a float
+    text = re.sub(r"^([12])[, ](\d{3})$", r"\1\2", text) if unit == "year" else text
+    text = re.sub(r"(?<=[ก-\u0e4e])\. ?(?=[ก-ฮ])", "", _THAI_PREFIX.sub(" ", text))
+    tokens = [token for token in w.words(text) if token not in _NOISE]
+    numbers = [token for token in tokens if token.isdecimal()]
+    names = [token for token in tokens if not token.isdecimal()]
+    if len(names) > 1:
+        return None
+    if not names:
+        stamp = _numeric(numbers, unit)
+    elif names[0] in w.MONTH_NUMBERS:
+        stamp = _named_month(names[0], numbers)
+    elif names[0] in w.WEEK or names[0] in w.MONTH or names[0] == "m":
+        stamp = _numeric(numbers, "week" if names[0] in w.WEEK else "month")
+        stamp = stamp if stamp and (stamp.week or stamp.month) and not stamp.day else None
+    else:
+        return None
+    return stamp._replace(second=second) if stamp else None
+
+
+def _named_month(name: str, numbers: list[str]) -> Stamp | None:
+    month = w.MONTH_NUMBERS[name]
+    if not numbers:
+        return Stamp(month=month)
+    *day, last = sorted(numbers, key=lambda number: len(number) == 4)
+    year = full_year(last, thai=not name.isascii())
+    if not year or len(day) > 1 or (day and not 1 <= int(day[0]) <= 31):
+        return None
+    return Stamp(year, month, int(day[0]) if day else 0)
+
+
+def _numeric(numbers: list[str], unit: str) -> Stamp | None:
+    if len(numbers) == 1:
+        text = numbers[0]
+        if len(text) in (6, 8):
+            return _numeric([part for part in (text[:4], text[4:6], text[6:]) if part], unit)
+        if len(text) == 5 and unit == "date":  # a spreadsheet's day count
+            date = datetime.date(1899, 12, 30) + datetime.timedelta(int(text))
+            return Stamp(date.year, date.month, date.day) if 1927 < date.year < 2080 else None
+        if len(text) == 4 or unit == "year":
+            return Stamp(year=full_year(text)) if full_year(text) else None
+        return _within_year(0, int(text), unit)
+    if len(numbers) == 2:
+        number, text = sorted(numbers, key=len)
+        year = full_year(text) if len(text) == 4 and len(number) <= 2 else 0
+        return _within_year(year, int(number), "" if unit == "day" else unit) if year else None
+    if len(numbers) == 3:
+        year_first = len(numbers[0]) == 4
+        text, first, last = numbers if year_first else (numbers[2], *numbers[:2])
+        if full_year(text) and 1 <= int(first) <= 31 and 1 <= int(last) <= 31:
+            return Stamp(full_year(text), int(first), int(last), unordered=not year_first)
+    return None
+
+
+def _within_year(year: int, number: int, unit: str) -> Stamp | None:
+    if not 1 <= number <= {"month": 12, "day": 31}.get(unit, 53):
+        return None
+    return Stamp(
+        year,
+        month=number * (unit == "month"),
+        day=number * (unit == "day"),
+        week=number * (unit == "week"),
+        number=number * (unit not in ("month", "day", "week")),
+    )
