@@ -1,0 +1,85 @@
+"""The flags that say how to read a case file, for every command that reads one."""
+
+import argparse
+import re
+from typing import TYPE_CHECKING, Any
+
+from .._errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SINGLE = {
+    "region": ("COLUMN", "the column of regions; or 'columns' or 'sheets' if each is a region"),
+    "encoding": ("NAME", "the encoding, if not Unicode, Latin-1 or cp874"),
+    "decimal": ("MARK", "the decimal mark, '.' or ','"),
+    "weeks": ("sunday|iso", "numbered weeks begin on Sunday (epidemiological) or are ISO weeks"),
+    "repeats": ("sum|last", "what to do with rows of the same region and period"),
+}
+_REPEATABLE = {
+    "time": ("COLUMN", "the time column; repeat for year and month or week, or start and end"),
+    "cases": ("COLUMN", "the column of counts; repeat to add columns up"),
+    "sheet": ("NAME", "a sheet, or a member of a zip; may be repeated (default: all)"),
+    "missing": ("TEXT", "a cell text that means no report; may be repeated"),
+    "zero": ("TEXT", "a cell text that means no cases; may be repeated"),
+}
+
+
+def add_case_options(parser: argparse.ArgumentParser) -> None:
+    """Add a flag for each keyword of `read_cases`. The caller adds the positional ``file``."""
+    group = parser.add_argument_group("reading the case file (needed only where it is ambiguous)")
+    group.add_argument(
+        "--where",
+        action="append",
+        metavar="COLUMN=VALUE",
+        help="keep these rows; repeat for more columns or values; 2003..2015 is a range",
+    )
+    for name, (metavar, text) in _REPEATABLE.items():
+        group.add_argument(f"--{name}", action="append", metavar=metavar, help=text)
+    for name, (metavar, text) in _SINGLE.items():
+        group.add_argument(f"--{name}", metavar=metavar, help=text)
+    group.add_argument("--year", type=int, help="the year, if the file does not give it")
+    order = group.add_mutually_exclusive_group()
+    for flag, first, date in (("day", True, "1 February"), ("month", False, "2 January")):
+        order.add_argument(
+            f"--{flag}-first",
+            dest="day_first",
+            action="store_const",
+            const=first,
+            help=f"01/02/2013 is {date}",
+        )
+
+
+def given_case_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The reader's flags that were used, other than ``--where``."""
+    names = [*_SINGLE, *_REPEATABLE, "year", "day_first"]
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def where_from(args: argparse.Namespace) -> dict[str, list[str]]:
+    """The values that ``--where`` keeps, by column."""
+    where: dict[str, list[str]] = {}
+    for condition in args.where or []:
+        column, equals, value = (part.strip() for part in condition.partition("="))
+        if not equals or not column:
+            raise InputError(f"--where takes COLUMN=VALUE, got {condition!r}.")
+        values = [value]
+        if span := re.fullmatch(r"(\d{1,4})\.\.(\d{1,4})", value):
+            low, high = sorted(map(int, span.groups()))
+            values = [str(number) for number in range(low, high + 1)]
+        where.setdefault(column, []).extend(values)
+    return where
+
+
+def cases_from(args: argparse.Namespace) -> "pd.DataFrame":
+    """Read ``args.file`` as the flags say."""
+    from .._data.cases import read_cases
+
+    return read_cases(args.file, where=where_from(args), **given_case_options(args))
+
+
+def population_from(text: str | None) -> float | str | None:
+    """The value of a ``--population`` flag: a number, or else the path of a table."""
+    if text is not None and re.fullmatch(r"-?\d{1,3}(,\d{3})+|-?\d+(\.\d*)?([eE]\+?\d+)?", text):
+        return float(text.replace(",", ""))
+    return text

@@ -1,0 +1,98 @@
+"""Region outlines from GeoJSON, and joining values to them."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, listing, warn
+from .encoding import decode
+from .files import PathLike, read_bytes
+from .options import option
+from .regions import locate, name_columns
+from .table import read_table
+
+Polygon = list[np.ndarray]  # the outer ring and then any holes, each of shape (points, 2)
+
+
+@dataclass(frozen=True)
+class Outlines:
+    """The polygons of each region, and a row of its properties."""
+
+    polygons: list[list[Polygon]]
+    properties: pd.DataFrame
+
+
+def read_geojson(source: PathLike | Mapping[str, Any]) -> Outlines:
+    """Read the polygon features. Those with the same properties are parts of one region."""
+    name = "The GeoJSON" if isinstance(source, Mapping) else Path(str(source)).name
+    text = "" if isinstance(source, Mapping) else decode(read_bytes(source), name, None)
+    regions: dict[tuple[tuple[str, str], ...], list[Polygon]] = {}
+    try:
+        document = source if isinstance(source, Mapping) else json.loads(text)
+        for feature in [document] if document["type"] == "Feature" else document["features"]:
+            properties = {**(feature.get("properties") or {}), "feature id": feature.get("id")}
+            key = tuple((k, str(v)) for k, v in properties.items() if v is not None)
+            if polygons := _polygons(feature.get("geometry")):
+                regions.setdefault(key, []).extend(polygons)
+    except (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError) as error:
+        raise InputError(
+            f"{name} is not a GeoJSON FeatureCollection ({type(error).__name__}: {error}). "
+            "Convert a shapefile or TopoJSON first."
+        ) from None
+    if not regions:
+        raise InputError(f"{name} has no polygons.")
+    return Outlines(list(regions.values()), pd.DataFrame(map(dict, regions)).fillna(""))
+
+
+def _polygons(geometry: Mapping[str, Any] | None) -> list[Polygon]:
+    if geometry is None:
+        return []
+    if geometry["type"] == "GeometryCollection":
+        return [polygon for part in geometry["geometries"] for polygon in _polygons(part)]
+    if geometry["type"] not in ("Polygon", "MultiPolygon"):
+        return []
+    parts = [geometry["coordinates"]] if geometry["type"] == "Polygon" else geometry["coordinates"]
+    return [[np.array(ring, dtype=float)[:, :2] for ring in part] for part in parts if part]
+
+
+def join(
+    regions: Iterable[object], outlines: Outlines, names: PathLike | None
+) -> dict[object, int]:
+    """The outline of each region, found directly or through a table of other `names`."""
+    regions = list(regions)
+    located = locate(regions, outlines.properties)
+    if names is not None:
+        table = name_columns(read_table(names))
+        rows = locate([region for region in regions if region not in located], table)
+        # The table's column that names most outlines links the two, then the others in turn.
+        links = [locate(column, outlines.properties) for _, column in table.items()]
+        for position in sorted(range(len(links)), key=lambda i: -len(links[i])):
+            for region, row in rows.items():
+                if table.iat[row, position] in links[position]:
+                    located.setdefault(region, links[position][table.iat[row, position]])
+
+    unmatched = [region for region in regions if region not in located]
+    advice = f"List their other names in a table, and give {option('names', 'FILE')}."
+    if not located:
+        raise InputError(
+            f"No region ({listing(regions, 5)}) is on the map, whose first has "
+            f"{listing(outlines.properties.iloc[0], 8)}. {advice}"
+        )
+    if unmatched:
+        warn(
+            f"{len(unmatched)} of {len(regions)} regions match no single outline on the map: "
+            f"{listing(unmatched, 100)}. {advice}"
+        )
+    owners: dict[int, object] = {}
+    for region, outline in located.items():
+        if owners.setdefault(outline, region) != region:
+            raise InputError(
+                f"{owners[outline]!r} and {region!r} are the same region on the map. Give them "
+                f"one name, or read a column of codes with {option('region', 'COLUMN')}."
+            )
+    return located

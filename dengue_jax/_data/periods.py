@@ -1,0 +1,139 @@
+"""The first and last day of each record's reporting period."""
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, listing, warn
+from . import words as w
+from .options import CaseOptions, option
+from .stamps import Stamp, parse_stamp
+from .times import settle_order, to_dates
+from .weeks import week_starts
+
+_DAY = np.timedelta64(1, "D")
+
+
+def with_periods(records: pd.DataFrame, options: CaseOptions) -> pd.DataFrame:
+    """The records, with dates in `start` and `end`."""
+    records = _settle_numbers(records)
+    origin = records["origin"].iloc[0]
+    ends = pd.DataFrame([parse_stamp(text, "date") or Stamp() for text in records["end"]])
+    # One order serves both columns, and either may be the one that shows it.
+    both = pd.concat([records[list(Stamp._fields)], ends.astype(int)], ignore_index=True)
+    both = settle_order(both, options.day_first, origin)
+    stamps, ends = both[: len(records)], both[len(records) :]
+
+    start = np.empty(len(records), "datetime64[D]")
+    end = start.copy()
+    dated = (stamps["day"] > 0).to_numpy()
+    weekly = ~dated & (stamps["week"] > 0).to_numpy()
+    calendar = ~dated & ~weekly
+    if dated.any():
+        rows = records[dated]
+        dates = to_dates(stamps[dated], lambda at: _place(rows, at))
+        if (rows["end"] != "").any():
+            start[dated], end[dated] = dates, _stated_ends(rows, dates, to_dates(ends[dated], None))
+        else:
+            start[dated], end[dated] = _spans(rows, dates)
+    if weekly.any():
+        start[weekly] = week_starts(records[weekly], options.weeks)
+        end[weekly] = start[weekly] + 6 * _DAY
+    if calendar.any():
+        months = stamps[calendar]
+        first = to_dates(months.assign(month=months["month"].clip(lower=1), day=1), None)
+        start[calendar], end[calendar] = _months(first, np.where(months["month"] > 0, 1, 12))
+    records = records.assign(start=start.astype("datetime64[us]"), end=end.astype("datetime64[us]"))
+    return records[records["start"].notna()]
+
+
+def _place(records: pd.DataFrame, at: int) -> str:
+    return f"{records['origin'].iloc[at]}, line {records['line'].iloc[at]}"
+
+
+def _settle_numbers(records: pd.DataFrame) -> pd.DataFrame:
+    """Decide whether 2013-07, or a column headed 7, is a month or a week."""
+    number = records["number"]
+    if not number.any():
+        return records
+    context = " ".join([*records["time_name"].unique(), *records["title"].unique()])
+    if (records["month"][number > 0] > 0).any():
+        part = "day"
+    elif number.max() > 12 and (number.max() > 31 or number.nunique() > 13):
+        part = "week"
+    elif number.max() > 12 and not w.mentions(context, w.WEEK):
+        raise InputError(
+            f"{_place(records, int(number.argmax()))}: {number.max()} is not a month. "
+            "If these are weeks, write them like 2013-W13."
+        )
+    elif w.mentions(context, w.WEEK | {"weekly"}) and not w.mentions(context, w.MONTH):
+        part = "week"
+    else:
+        part = "month"
+    return records.assign(**{part: records[part].mask(number > 0, number)})
+
+
+def _months(dates: np.ndarray, length: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
+    first = dates.astype("datetime64[M]")
+    following = first + np.asarray(length).astype("timedelta64[M]")
+    return first.astype("datetime64[D]"), following.astype("datetime64[D]") - _DAY
+
+
+def _gaps(records: pd.DataFrame, dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Days since the region's previous date, and until its next; NaN at either end."""
+    frame = pd.DataFrame({"region": records["region"].to_numpy(), "day": dates.astype(int)})
+    distinct = frame.drop_duplicates().sort_values("day")
+    days = distinct.groupby("region")["day"]
+    frame = frame.merge(distinct.assign(since=days.diff(), until=-days.diff(-1)), how="left")
+    return frame["since"].to_numpy(), frame["until"].to_numpy()
+
+
+def _spans(records: pd.DataFrame, dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Periods from one date each, by the spacing of the dates."""
+    since, until = _gaps(records, dates)
+    gaps = until[~np.isnan(until)]
+    gaps = gaps if len(gaps) else np.diff(np.unique(dates)).astype(float)
+    name = records["time_name"].iloc[0]
+    index = pd.DatetimeIndex(dates)
+    month_ends = index.is_month_end.all()
+    if (month_ends or index.day.nunique() == 1) and (len(gaps) or w.mentions(name, w.MONTH)):
+        step = np.gcd.reduce(np.diff(np.unique(dates.astype("datetime64[M]")).astype(int)))
+        length = 12 if step and step % 12 == 0 else 3 if step == 3 and len(gaps) > 1 else 1
+        back = np.timedelta64(length - 1 if month_ends else 0, "M")
+        return _months(dates.astype("datetime64[M]") - back, length)
+
+    step = int(pd.Series(gaps).mode().min()) if len(gaps) else 0
+    step = 7 if len(gaps) and not (gaps % 7).any() and gaps.min() == 7 else step
+    if 28 <= step <= 31 and gaps.min() >= 25 and (gaps % 28).any():
+        return _months(dates, 1)
+    # A week may be cut or stretched to meet the new year, as in San Juan's series.
+    slack = 3 if step == 7 else 0
+    at_new_year = ((index.dayofyear > 355) | (index.dayofyear < 9)) & (step == 7)
+    closes = w.mentions(name, w.END) and not w.mentions(name, w.START)
+    gap = since if closes else until
+    uneven = (gap < step - slack) & ~at_new_year
+    if step not in (1, 7, 14, 28) or uneven.any():
+        raise InputError(
+            f"{_place(records, int(uneven.argmax()))}: the dates are not evenly daily, weekly or "
+            "monthly, so the length of each period is unknown. Check "
+            f"{option('day_first', True)}, keep one series with "
+            f"{option('where', {'COLUMN': 'VALUE'})}, or name a start and an end column with "
+            f"{option('time', ['START', 'END'])}."
+        )
+    reach = (np.where(gap <= step + slack, gap, step) - 1).astype(int) * _DAY
+    return (dates - reach, dates) if closes else (dates, dates + reach)
+
+
+def _stated_ends(records: pd.DataFrame, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    days = (ends - starts) / _DAY
+    _, until = _gaps(records, starts)
+    if np.mean(days == until) >= 0.5:  # each period ends on the day that the next begins
+        ends = ends - _DAY
+    wrong = ~((days >= 0) & (days <= 366))
+    if wrong.any():
+        ends = np.where(wrong, _spans(records, starts)[1], ends)
+        places = [_place(records, int(at)) for at in np.flatnonzero(wrong)]
+        warn(
+            f"{listing(places, 3)}: the end date is missing or impossible, so the period's "
+            "length is taken from the spacing of the start dates."
+        )
+    return ends

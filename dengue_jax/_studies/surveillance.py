@@ -1,0 +1,143 @@
+"""Describing reported cases: when and where they fall, before any model is fitted."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from .._data.case_checks import middle
+from .._data.regions import Population, region_populations
+from .._errors import InputError, listing
+
+_PER = 100_000
+_UNIT = "cases per 100,000 a year"
+_TAIL = 0.025
+_LONGEST_DAYS = 35
+_SEASONS = ("Jan-Apr", "May-Aug", "Sep-Dec")
+
+
+def describe_cases(cases: pd.DataFrame, population: Population | None = None) -> xr.Dataset:
+    """Summarise incidence by month, four-month period, year and region, with 95% intervals.
+
+    This is the description of the data in Bekoe (2017), chapter 4. Incidence is cases per 100,000
+    people per year of reporting, so a missing period counts neither as cases nor as time at risk.
+    A period belongs to the month of its middle day.
+
+    Parameters
+    ----------
+    cases : pandas.DataFrame
+        Daily, weekly or monthly counts, as `read_cases` gives them.
+    population : float, mapping, pandas.Series or path, optional
+        One number, a number for each region, or a table of regions and populations. By default,
+        the `population` column of `cases`. Regions without one are left out, with a warning.
+
+    Returns
+    -------
+    xarray.Dataset
+        These, each with ``_low`` and ``_high`` ends of its interval:
+
+        - `incidence` (region, year), `yearly_incidence` (year) and `season_incidence` (year,
+          season), with exact Poisson intervals;
+        - `monthly_incidence` (month), `mean_season_incidence` (season), `region_incidence`
+          (region) and `mean_incidence`, with intervals from the variation between years;
+        - `relative_incidence` (region): a region's cases over those it would have had at the
+          incidence of all regions together in the same months.
+
+        `comparison` (region) is ``"above"`` or ``"below"`` if the interval of `relative_incidence`
+        excludes 1, and otherwise ``"at"``. `cases` and `coverage`, the share of the year that was
+        reported, are by region and year.
+    """
+    monthly = _by_month(cases, population)
+    count, exposure = monthly["cases"], monthly["exposure"]
+    national = monthly.sum("region")
+    season = xr.DataArray(np.repeat(_SEASONS, 4), coords=national["month"].coords, name="season")
+    seasonal = national.groupby(season).sum().sel(season=list(_SEASONS))
+    yearly, regional = national.sum("month"), monthly.sum("month")
+    expected = exposure * national["cases"] / national["exposure"].where(national["exposure"] > 0)
+    relative = xr.Dataset({"cases": count, "exposure": expected}).sum("month")
+
+    result = xr.Dataset()
+    for name, meaning, totals, pooled in (
+        ("incidence", "incidence", regional, False),
+        ("yearly_incidence", "incidence in all regions", yearly, False),
+        ("season_incidence", "incidence in all regions", seasonal, False),
+        ("monthly_incidence", "mean incidence", national, True),
+        ("mean_season_incidence", "mean incidence", seasonal, True),
+        ("region_incidence", "mean incidence", regional, True),
+        ("mean_incidence", "mean incidence in all regions", yearly, True),
+        ("relative_incidence", "incidence relative to all regions", relative, True),
+    ):
+        rates = (_over_years if pooled else _poisson)(totals["cases"], totals["exposure"])
+        units = {} if totals is relative else {"units": _UNIT}
+        for suffix, rate in zip(("", "_low", "_high"), rates, strict=True):
+            label = meaning + (f", {suffix[1:]} end of the 95% interval" if suffix else "")
+            result[name + suffix] = rate.assign_attrs(long_name=label, **units)
+
+    above, below = result["relative_incidence_low"] > 1, result["relative_incidence_high"] < 1
+    classes = np.select([above, below], ["above", "below"], "at")
+    result["comparison"] = ("region", classes, {"long_name": "incidence against the overall mean"})
+    reported = regional["cases"].where(regional["years"] > 0)
+    result["cases"] = reported.assign_attrs(long_name="reported cases")
+    result["coverage"] = regional["years"].assign_attrs(long_name="share of the year reported")
+    return result
+
+
+def _by_month(cases: pd.DataFrame, population: Population | None) -> xr.Dataset:
+    """Cases, years reported and exposure (in 100,000 person-years) by region, year and month."""
+    needed = ["region", "start", "end", "cases"]
+    if not isinstance(cases, pd.DataFrame) or not set(needed) <= set(cases.columns):
+        raise InputError(f"cases must be a DataFrame with {listing(needed)}, as from read_cases.")
+    if population is not None:
+        people = cases["region"].map(region_populations(cases["region"], population))
+    elif "population" in cases and (cases["population"] > 0).all():
+        people = cases["population"]
+    else:
+        raise InputError(
+            "Incidence needs a population above zero for each region. Give population "
+            "(--population): a number, or a table of regions and populations."
+        )
+    rows = cases.assign(
+        start=pd.to_datetime(cases["start"]), end=pd.to_datetime(cases["end"]), people=people
+    ).dropna(subset=["cases", "people"])
+    if rows.empty:
+        raise InputError("There are no counts to describe.")
+    if rows.duplicated(["region", "start"]).any() or (rows["cases"] < 0).any():
+        raise InputError("cases must have one count, not below zero, for each region and period.")
+    days = (rows["end"] - rows["start"]).dt.days + 1
+    if not days.between(1, _LONGEST_DAYS).all():
+        raise InputError(
+            "Describing seasons needs daily, weekly or monthly counts, but the periods last "
+            f"from {days.min()} to {days.max()} days."
+        )
+    when = middle(rows).dt
+    years = days / (365 + when.is_leap_year)
+    rows = rows.assign(
+        year=when.year, month=when.month, years=years, exposure=years * rows["people"] / _PER
+    )
+    sums = rows.groupby(["region", "year", "month"])[["cases", "years", "exposure"]].sum()
+    monthly = sums.astype(float).to_xarray().reindex(month=np.arange(1, 13)).fillna(0)
+    return monthly.assign_coords(region=np.array(monthly["region"].values.tolist()))
+
+
+def _poisson(count: xr.DataArray, exposure: xr.DataArray) -> tuple[xr.DataArray, ...]:
+    """The rate, with Garwood's exact interval."""
+    exposure = exposure.where(exposure > 0)
+    low = count.copy(data=stats.gamma.ppf(_TAIL, count)).fillna(0)
+    high = count.copy(data=stats.gamma.ppf(1 - _TAIL, count + 1))
+    return count / exposure, low / exposure, high / exposure
+
+
+def _over_years(count: xr.DataArray, exposure: xr.DataArray) -> tuple[xr.DataArray, ...]:
+    """The rate over all years, with a t interval for a ratio estimator, on the log scale.
+
+    Epidemic years differ far more than Poisson counts do, so years are the replicates. The Poisson
+    interval is the floor, and is all that one year can give.
+    """
+    total = count.sum("year")
+    rate, low, high = _poisson(total, exposure.sum("year"))
+    years = (exposure > 0).sum("year")
+    spare = (years - 1).where(years > 1)
+    squares = ((count - rate * exposure) ** 2).sum("year")
+    error = (squares * years / spare) ** 0.5 / total.where(total > 0)
+    factor = np.exp(error * spare.copy(data=stats.t.ppf(1 - _TAIL, spare)))
+    return rate, xr.ufuncs.fmin(low, rate / factor), xr.ufuncs.fmax(high, rate * factor)
