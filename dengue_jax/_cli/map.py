@@ -1,6 +1,7 @@
 """``dengue-jax map``: incidence from a case file, or a fitted value, on the user's GeoJSON."""
 
 import argparse
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -66,12 +67,14 @@ def run(args: argparse.Namespace) -> int:
         figure.savefig(args.plot, dpi=150, bbox_inches="tight")
     except OSError as error:
         raise InputError(f"Cannot write {args.plot}: {error.strerror}.") from None
-    print(values.to_series().to_csv(float_format="%.6g", lineterminator="\n"), end="")
+    table = values.to_series().to_csv(float_format="%.6g", lineterminator="\n")
+    encoding = sys.stdout.encoding or "utf-8"  # a Western code page cannot hold Thai names
+    print(table.encode(encoding, "backslashreplace").decode(encoding), end="")
     return 0
 
 
 def _variable(dataset: "xr.Dataset", name: str | None) -> "xr.DataArray":
-    choices = [str(key) for key, variable in dataset.items() if "region" in variable.dims]
+    choices = sorted(str(key) for key, variable in dataset.items() if "region" in variable.dims)
     if not choices:
         raise InputError("Nothing in the store has a region dimension, so it cannot be mapped.")
     if name is None and len(choices) > 1:

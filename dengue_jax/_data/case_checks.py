@@ -46,6 +46,14 @@ def without_subtotals(records: pd.DataFrame) -> pd.DataFrame:
         dropped += list(table.index[found])
         table = table.drop(table.index[found])
     _report_subtotals(dropped)
+    largest = table.sum(axis=1).idxmax()
+    own = table.loc[largest]
+    excess = (table.sum() - 2 * own).abs().sum()
+    if len(table) > 2 and (own > 0).sum() >= _ENOUGH_PERIODS and excess < 0.02 * own.sum():
+        warn(
+            f"{largest!r} is within 2% of the sum of all other regions, so it may be their total. "
+            f"If so, keep the others with {option('where', {'region': 'NAME'})}."
+        )
     return records[~records["region"].isin(dropped)]
 
 
@@ -60,7 +68,8 @@ def _subtotals(counts: np.ndarray) -> list[int]:
         # The rows below it, those above it, or all the others.
         for begin, stop, own in ((row + 1, last, 0), (first, row, 0), (0, len(counts), 1)):
             if np.array_equal(running[stop] - running[begin], (1 + own) * counts[row]) and (
-                np.count_nonzero(totals[begin:stop]) - own > 1
+                # One member, or several in fixed proportion, can match by a single coincidence.
+                np.linalg.matrix_rank(counts[begin:stop]) > 1
             ):
                 found.append(int(row))
                 break

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from .counts import read_counts
 from .options import CaseOptions, as_list, option
 from .stamps import full_year, parse_stamp, years_in
 from .table import Table
-from .times import NoTimeError, merge_stamps, read_stamps, time_columns, unit_of
+from .times import NoTimeError, column_stamps, merge_stamps, time_columns, unit_of
 
 UNNAMED_REGION = "all"
 BLANK_REGION = "(blank)"
@@ -57,12 +56,7 @@ def to_records(table: Table, whole: Table, options: CaseOptions) -> tuple[pd.Dat
 
     rows, width = counts.shape
     lines = np.repeat(table.cells.index.to_numpy(), width)
-    parts = [
-        read_stamps(table.cells[name], name, partial(table.flat_place, [name])).take(
-            np.repeat(np.arange(rows), width)
-        )
-        for name in times
-    ]
+    parts = [part.take(np.repeat(np.arange(rows), width)) for part in column_stamps(table, times)]
     if periods:
         header = pd.DataFrame(list(periods.values())).astype(int)
         _refuse_split_year(table, header)

@@ -13,7 +13,7 @@ from .cells import is_number, is_numeric, parse_numbers
 from .files import PathLike, Sheets
 from .options import as_list
 from .table import Table, read_table
-from .times import merge_stamps, read_stamps, settle_order, time_columns, to_dates, unit_of
+from .times import column_stamps, merge_stamps, settle_order, time_columns, to_dates, unit_of
 
 # The fill values of NOAA, NASA POWER, the Hadley Centre and NetCDF.
 _SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -32768.0)
@@ -118,6 +118,13 @@ def _refuse_suspects(table: Table, names: list[str], values: np.ndarray) -> None
         )
 
 
+def _day_numbers(table: Table, name: str, decimal: str | None) -> np.ndarray:
+    days = _numbers(table, [name], decimal)[:, 0]
+    if (absent := np.isnan(days) | (days <= -999)).any():
+        raise InputError(f"{table.flat_place([name], int(absent.argmax()))}: the day is missing.")
+    return days
+
+
 def _series_index(
     table: Table, time: object, values: list[str], day_first: bool | None, decimal: str | None
 ) -> tuple[list[str], pd.Index]:
@@ -138,17 +145,19 @@ def _series_index(
         and is_numeric(texts)
         and not texts.str.fullmatch(r"\d{8}").all()
     ):
-        days = _numbers(table, columns, decimal)[:, 0]
-        if np.isnan(days).any():
-            place = table.flat_place(columns, int(np.isnan(days).argmax()))
-            raise InputError(f"{place}: the day is missing.")
-        return columns, pd.Index(days, name="day")
+        return columns, pd.Index(_day_numbers(table, name, decimal), name="day")
 
     def place_of(position: int) -> str:
         return table.place(table.cells.index[position])
 
-    parts = [read_stamps(table.cells[n], n, partial(table.flat_place, [n])) for n in columns]
-    stamps = settle_order(merge_stamps(parts, place_of), day_first, table.origin)
+    ordinal = table.find("doy") or table.find("day of year")
+    columns = [column for column in columns if column != ordinal] or columns
+    stamps = merge_stamps(column_stamps(table, columns), place_of)
+    stamps = settle_order(stamps, day_first, table.origin)
+    if ordinal and not stamps["month"].any():
+        first = to_dates(stamps.assign(month=1, day=1), place_of)
+        elapsed = pd.to_timedelta(_day_numbers(table, ordinal, decimal) - 1, unit="D")
+        return [*columns, ordinal], pd.DatetimeIndex(first + elapsed, name="time").as_unit("us")
     if stamps["number"].between(1, 12).all():
         stamps["month"] = stamps["number"]
     if not stamps["month"].any() or not stamps["year"].any():

@@ -56,6 +56,11 @@ def _settle_numbers(records: pd.DataFrame) -> pd.DataFrame:
     if not number.any():
         return records
     context = " ".join([*records["time_name"].unique(), *records["title"].unique()])
+    if records.loc[number > 0, ["day", "week"]].any(axis=None):
+        raise InputError(
+            f"{_place(records, 0)} has a time of its own, and also columns headed by numbers. "
+            f"Give {option('cases', 'COLUMN')}, or {option('region', 'columns')}."
+        )
     if (records["month"][number > 0] > 0).any():
         part = "day"
     elif number.max() > 12 and (number.max() > 31 or number.nunique() > 13):
@@ -107,7 +112,7 @@ def _spans(records: pd.DataFrame, dates: np.ndarray) -> tuple[np.ndarray, np.nda
         return _months(dates, 1)
     # A week may be cut or stretched to meet the new year, as in San Juan's series.
     slack = 3 if step == 7 else 0
-    at_new_year = ((index.dayofyear > 355) | (index.dayofyear < 9)) & (step == 7)
+    at_new_year = ((index.day_of_year > 355) | (index.day_of_year < 9)) & (step == 7)
     closes = w.mentions(name, w.END) and not w.mentions(name, w.START)
     gap = since if closes else until
     uneven = (gap < step - slack) & ~at_new_year

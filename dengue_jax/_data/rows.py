@@ -21,13 +21,14 @@ def fill_down(table: Table, options: CaseOptions) -> Table:
         if not (is_year or w.mentions(name, w.REGION) or name == table.find(options.region)):
             continue
         blank = cells[name] == ""
-        if blank.iloc[0] or blank.mean() < 0.5 or not (is_year or cells[name][~blank].is_unique):
+        grouped = is_year or (blank.mean() >= 0.5 and cells[name][~blank].is_unique)
+        if not (blank.any() and grouped):
             continue
         dated = pd.Series(False, index=cells.index)
         for other in table.names:
             if other != name and unit_of(other):
                 dated |= cells[other] != ""
-        cells[name] = cells[name].mask(blank & dated, cells[name].mask(blank).ffill())
+        cells[name] = cells[name].mask(blank & dated, cells[name].mask(blank).ffill().fillna(""))
     return replace(table, cells=cells)
 
 

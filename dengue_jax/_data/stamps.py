@@ -28,6 +28,7 @@ class Stamp(NamedTuple):
     second: int = 0  # of the day
     unordered: bool = False  # month and day are as written, and may be the other way round
     number: int = 0  # a month or a week: the cell does not say which
+    short: bool = False  # as in "Jan 13", where the year may really be a day
 
 
 def full_year(text: str, thai: bool = False) -> int:
@@ -87,7 +88,7 @@ def _named_month(name: str, numbers: list[str]) -> Stamp | None:
     year = full_year(last, thai=not name.isascii())
     if not year or len(day) > 1 or (day and not 1 <= int(day[0]) <= 31):
         return None
-    return Stamp(year, month, int(day[0]) if day else 0)
+    return Stamp(year, month, int(day[0]) if day else 0, short=not day and len(last) == 2)
 
 
 def _numeric(numbers: list[str], unit: str) -> Stamp | None:

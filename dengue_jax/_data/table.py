@@ -138,7 +138,7 @@ def _header_position(rows: list[Row]) -> int:
     def wide(i: int) -> bool:
         row = rows[i][1]
         unnamed_corner = not row[0] and width == 2 and len(row) == 2
-        return _filled(row) > width / 2 or unnamed_corner
+        return (_filled(row) > width / 2 or unnamed_corner) and not row[0].endswith(":")
 
     candidates = [i for i in head if wide(i)] or head
     top = candidates[0]
@@ -147,7 +147,6 @@ def _header_position(rows: list[Row]) -> int:
         title_like = (
             _filled(row) < max(width, _filled(next_row))
             or _has_data(row)
-            or row[0].endswith(":")
             or next_line > line + 1
             or (width == 1 and " " in row[0])
         )

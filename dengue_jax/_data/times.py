@@ -1,6 +1,7 @@
 """Which columns of a table give the time, and the dates they spell."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -97,10 +98,10 @@ def time_columns(
     return [only(having("year"))] if having("year") else [], None
 
 
-def read_stamps(texts: pd.Series, name: str, place: Callable[[int], str]) -> pd.DataFrame:
+def _read_stamps(texts: pd.Series, unit: str, place: Callable[[int], str]) -> pd.DataFrame:
     """The parts of each cell's time, a column for each field of `Stamp`."""
     codes, distinct = pd.factorize(texts.to_numpy(dtype=object))
-    stamps = [parse_stamp(text, unit_of(name)) for text in distinct]
+    stamps = [parse_stamp(text, unit) for text in distinct]
     if None in stamps:
         code = stamps.index(None)
         raise InputError(
@@ -109,6 +110,15 @@ def read_stamps(texts: pd.Series, name: str, place: Callable[[int], str]) -> pd.
             f"another column with {option('time', 'COLUMN')}."
         )
     return pd.DataFrame(np.array(stamps, dtype=int)[codes], columns=list(Stamp._fields))
+
+
+def column_stamps(table: Table, columns: list[str]) -> list[pd.DataFrame]:
+    """The stamps of each time column. Three whose names say nothing are year, month and day."""
+    fallback = ["year", "month", "day"] if len(columns) == 3 else [""] * len(columns)
+    return [
+        _read_stamps(table.cells[name], unit_of(name) or unit, partial(table.flat_place, [name]))
+        for name, unit in zip(columns, fallback, strict=True)
+    ]
 
 
 def merge_stamps(parts: list[pd.DataFrame], place: Callable[[int], str]) -> pd.DataFrame:
@@ -127,6 +137,13 @@ def merge_stamps(parts: list[pd.DataFrame], place: Callable[[int], str]) -> pd.D
 
 def settle_order(stamps: pd.DataFrame, day_first: bool | None, origin: str) -> pd.DataFrame:
     """Put day and month the right way round in dates such as 01/02/2013."""
+    short = stamps[stamps["short"] == 1]
+    steps = (12 * short["year"] + short["month"]).drop_duplicates().diff().abs().dropna()
+    if len(steps) and (steps == 1).mean() < 0.5:
+        raise InputError(
+            f"{origin}: times such as 'Jan 13' are not consecutive months, so the number may be a "
+            "day rather than a year. Write the year in full."
+        )
     unordered = stamps["unordered"] == 1
     first, second = stamps["month"][unordered], stamps["day"][unordered]
     if day_first is None:

@@ -51,7 +51,7 @@ def says_only(text: str, vocabulary: frozenset[str], filler: frozenset[str]) -> 
 YEAR = _set("year years yr yyyy ano anio epiyear isoyear ปี พศ คศ")
 MONTH = _set("month months mon mo mm mes เดือน")
 WEEK = _set("week weeks wk ww w ew se sem semana epiweek eweek isoweek weeknum สัปดาห์")
-DAY = _set("day dd dia วัน")
+DAY = _set("day dd dy dia วัน")
 DATE = _set("date time period data fecha periodo datetime timestamp วันที่")
 START = _set("start starting begin beginning from commencing ini inicio เริ่ม")
 END = _set("end ending ended to until fim fin final สิ้นสุด")
@@ -82,7 +82,7 @@ LEVEL = _set("level sres tres resolution ระดับ")
 _TOTAL = _set("total totals subtotal totais sum")
 _WHOLE = _set(
     "all overall national nationwide wholecountry allregions allprovinces average mean "
-    "thailand ทั้งหมด ทั้งประเทศ ประเทศไทย ยอดรวม ผลรวม"
+    "ทั้งหมด ทั้งประเทศ ยอดรวม ผลรวม"
 )
 
 

@@ -1,0 +1,208 @@
+"""The same few counts, saved in the ways people save them."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from dengue_jax._data.cases import read_cases
+from dengue_jax._errors import DengueJaxWarning
+
+
+def rows(cases):
+    return [(r.region, f"{r.start:%F}", f"{r.end:%F}", r.cases) for r in cases.itertuples()]
+
+
+def months(region="all", counts=(5, 1234, 0)):
+    spans = [("01-01", "01-31"), ("02-01", "02-28"), ("03-01", "03-31")]
+    return [(region, f"2013-{a}", f"2013-{b}", n) for (a, b), n in zip(spans, counts, strict=True)]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "date,cases\n2013-01-01,5\n2013-02-01,1234\n2013-03-01,0",
+        "DATE,CASES\r2013-03-15 00:00:00,0\r2013-02-15 00:00:00,1234.0\r2013-01-15 00:00:00,5",
+        'Month,Patients,Rain\n31/1/2013,5,1.5\n28/2/2013,"1,234",2\n31/3/2013,0,3',
+        "mes;casos\n01/2013;5\n02/2013;1.234\n03/2013;0\nTotal;1.239",
+        "month\tn\nJan-13\t5\nFeb-13\t1 234\nMar-13\t0\n\t1239",
+        "sep=|\nperiod|count\n201301|5\n201302|1234\n201303|0",
+        "date cases\n20130101   5\n20130201   1234\n20130301   0",
+        "date,cases\n41275,5\n41306,1234\n41334,0",
+        ",cases\n2013-01,5\n2013-02,1234\n2013-03,0",
+        "Dengue, by month\n\nyear,month,cases,deaths\n2013,Jan,5,0\n,Feb,1234,1\n\n,Mar,0,0\n"
+        "Total 2013,,1239,1\nSource: the ministry, 2014",
+        "Source:,MOH\nExported:,2014-05-01\nmonth,cases\n2013M01,5\n2013M02,1234\n2013M03,0",
+        "Cases in 2013,,\nmonth,cases,\nJanuary,5,\nFebruary,1234,\nMarch,0,\n,,",
+        "Year,Jan,Feb,Mar,Total\n2013,5,1234,0,1239",
+        "Year,1,2,3\n2013,5,1234,0",
+        "from,to,cases\n2013-01-01,2013-02-01,5\n2013-02-01,2013-03-01,1234\n2013-03-01,2013-04-01,0",
+        "ปี พ.ศ.,เดือน,จำนวนผู้ป่วย (ราย)\n2556,มกราคม,5\n2556,กุมภาพันธ์,1234\n2556,มีนาคม,0\nรวม,,1239",
+        "เดือน,ผู้ป่วย\nม.ค. 56,๕\nก.พ.-56,๑๒๓๔\nมี.ค.56,๐",
+        "วันที่,จำนวน\n31 มกราคม พ.ศ. 2556,5\n28 ก.พ. 2556,1234\n31/03/2556,0",
+    ],
+)
+def test_one_series(saved, text):
+    assert rows(read_cases(saved(text))) == months()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "province,2013-01,2013-02,2013-03\nLoei,5,1234,0\nNan,1,2,3\nTotal,6,1236,3",
+        "Year 2013\nNo.,Name,Jan,Feb,Mar\n1,Loei,5,1234,0\n2,Nan,1,2,3",
+        ",2013,2013,2013\nprovince,Jan,Feb,Mar\nLoei,5,1234,0\nNan,1,2,3",
+        "province,2013,,,2014\n,Jan,Feb,Mar,Total\nLoei,5,1234,0,\nNan,1,2,3,",
+        "Report for 2556\narea,Jan,,Feb,,Mar,\n,cases,deaths,cases,deaths,cases,deaths\n"
+        "Loei,5,0,1234,7,0,0\nNan,1,0,2,0,3,1",
+        "region,province,month,cases\nNE,Loei,2013-01,5\nNE,LOEI,2013-02,1234\nNE,Loei,2013-03,0\n"
+        "N,Nan,2013-01,1\nN,Nan,2013-02,2\nN,Nan,2013-03,3",
+        "province,month,cases\nLoei,2013-01,5\n,2013-02,1234\n,2013-03,0\n"
+        "Nan,2013-01,1\n,2013-02,2\n,2013-03,3",
+    ],
+)
+def test_two_regions(saved, text):
+    assert rows(read_cases(saved(text))) == months("Loei") + months("Nan", (1, 2, 3))
+
+
+def test_years_across_and_months_down(saved):
+    cases = read_cases(saved("Month,2556,2557\nJan,5,7\nFeb,1234,8\nMar,0,9"))
+    assert rows(cases)[:4] == [*months(), ("all", "2014-01-01", "2014-01-31", 7)]
+
+
+def test_a_region_in_each_column_or_sheet(saved):
+    path = saved("month,Loei,Nan,Total\n2013-01,5,1,6\n2013-02,1234,2,1236\n2013-03,0,3,3")
+    expected = months("Loei") + months("Nan", (1, 2, 3))
+    assert rows(read_cases(path, region="columns")) == expected
+    sheets = {
+        name: [["date", "cases"]] + [[datetime.date(2013, m, 1), n] for m, n in enumerate(ns, 1)]
+        for name, ns in (("Loei", (5, 1234, 0)), ("Nan", (1, 2, 3)))
+    }
+    book = saved({"About": [["Dengue counts"], ["From the ministry"]], **sheets})
+    assert rows(read_cases(book, region="sheets")) == expected
+    assert rows(read_cases(book, sheet="loei")) == months()
+
+
+def test_a_sheet_a_year_with_a_renamed_column(saved):
+    book = saved(
+        {
+            "2556": [["Month", "DF", "DHF"], ["Jan", 4, 1], ["Feb", 1200, 34], ["Mar", 0, 0]],
+            "2557": [["Month", "Fever", "DHF"], ["Jan", 4, 3]],
+        }
+    )
+    assert list(read_cases(book, cases=["DF", "Fever", "DHF"])["cases"]) == [5, 1234, 0, 7]
+    with pytest.raises(ValueError, match="has only DHF"):
+        read_cases(book, cases=["DF", "DHF"])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp874"])
+def test_thai_wide_table(saved, encoding):
+    text = "โรคไข้เลือดออก ปี 2556\nจังหวัด;ม.ค.;ก.พ.;มี.ค.;รวม\n"
+    text += "เชียงใหม่;5;1,234;0;1,239\nรวมทั้งหมด;5;1,234;0;1,239"
+    assert rows(read_cases(saved(text, encoding))) == months("เชียงใหม่")
+
+
+def test_latin_1(saved):
+    text = "Município;Ano;Jan;Fev;Mar\nSão João;2013;5;1.234;0"
+    assert rows(read_cases(saved(text, "latin-1"))) == months("São João")
+
+
+@pytest.mark.parametrize("marker", ["", "NA", "n/a", "-9999", "#N/A"])
+def test_missing_is_not_zero(saved, marker):
+    cases = read_cases(saved(f"month,cases\n2013-01,0\n2013-02,{marker}\n2013-03,2"))
+    np.testing.assert_array_equal(cases["cases"], [0, np.nan, 2])
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "first"),
+    [
+        ("epi_week,cases\n2015-W01,1\n2015-W02,2", {}, "2015-01-04"),
+        ("iso_year,iso_week,cases\n2015,1,1\n2015,2,2", {}, "2014-12-29"),
+        ("SE,casos\n201501,1\n201502,2", {}, "2015-01-04"),
+        ("year,week,cases\n2015,1,1\n2015,2,2", {"weeks": "iso"}, "2014-12-29"),
+        ("week,cases\n2015-W53,1\n2016-W01,2", {}, "2015-12-28"),
+        ("week,cases\n2014-W53,1\n2015-W01,2", {}, "2014-12-28"),
+        ("week,cases\n2015-W52,1\n2016-W01,2", {}, "2015-12-27"),
+        ("week ending,cases\n2015-01-10,1\n2015-01-17,2", {}, "2015-01-04"),
+        ("date,cases\n04/01/2015,1\n11/01/2015,2", {"day_first": True}, "2015-01-04"),
+        ("year,W52,W53\n2013,1,\n", {"weeks": "sunday"}, "2013-12-22"),
+    ],
+)
+def test_weeks(saved, text, options, first):
+    cases = read_cases(saved(text), **options)
+    starts = pd.date_range(first, periods=len(cases), freq="7D")
+    assert list(cases["start"]) == list(starts)
+    assert list(cases["end"]) == list(starts + pd.Timedelta(days=6))
+
+
+def test_a_gap_does_not_stretch_the_week_before_it(saved):
+    cases = read_cases(saved("date,cases\n2015-03-01,1\n2015-03-08,2\n2015-03-29,3"))
+    assert list(cases["end"].dt.day) == [7, 14, 4]
+
+
+def test_nested_subtotals_are_left_out(saved):
+    text = """area,2013-01,2013-02,2013-03
+        Kingdom,37,49,58
+        North,11,22,32
+        Nan,1,2,2
+        Phrae,10,20,30
+        Trang,20,20,20
+        Yala,6,7,6
+        South,26,27,26"""
+    with pytest.warns(DengueJaxWarning, match="subtotals.*Kingdom"):
+        cases = read_cases(saved(text))
+    assert list(cases["region"].unique()) == ["Nan", "Phrae", "Trang", "Yala"]
+
+
+def test_filters_and_strata(saved):
+    lines = [
+        f"{region},{year},Jan,{sex},{n}"
+        for region in ("Nan", "Loei")
+        for year in (2556, 2557)
+        for sex, n in (("M", 1), ("F", 2), ("Total", 3))
+    ]
+    path = saved("\n".join(["Province,Year,Month,Sex,Cases", *lines]))
+    assert list(read_cases(path, repeats="sum")["cases"]) == [3] * 4
+    chosen = read_cases(path, where={"sex": "f", "year": range(2000, 2014), "region": "nan"})
+    assert rows(chosen) == [("Nan", "2013-01-01", "2013-01-31", 2)]
+
+
+@settings(
+    max_examples=40,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+)
+@given(
+    counts=st.lists(st.none() | st.integers(1, 10**7), min_size=2, max_size=11).filter(any),
+    first=st.dates(datetime.date(1975, 1, 1), datetime.date(2035, 1, 1)),
+    form=st.sampled_from(["%Y-%m", "%b %Y", "%B-%y", "%m/%Y", "%Y/%m/%d", "%d %b %Y"]),
+    marks=st.sampled_from([(",", ","), ("\t", ","), (";", "."), (";", " "), (",", "")]),
+    encoding=st.sampled_from(["utf-8-sig", "utf-16", "latin-1"]),
+    wide=st.booleans(),
+)
+def test_any_series_survives_being_saved(saved, counts, first, form, marks, encoding, wide):
+    delimiter, thousands = marks
+    starts = pd.date_range(first.replace(day=1), periods=len(counts), freq="MS")
+    texts = ["NA" if n is None else f'"{n:,}"'.replace(",", thousands) for n in counts]
+    labels = list(starts.strftime(form))
+    if wide:
+        table = [["state", *labels], ["Pará", *texts]]
+    else:
+        table = [
+            ["state", "date", "cases"],
+            *zip(["Pará"] * len(texts), labels, texts, strict=True),
+        ]
+    path = saved("\r\n".join(map(delimiter.join, table)), encoding)
+    round_thousands = all(n % 1000 == 0 for n in counts if n) and thousands
+    cases = read_cases(
+        path, decimal=("," if thousands == "." else ".") if round_thousands else None
+    )
+    assert set(cases["region"]) == {"Pará"}
+    assert list(cases["start"]) == list(starts)
+    assert list((cases["end"] - cases["start"]).dt.days + 1) == list(starts.days_in_month)
+    np.testing.assert_array_equal(cases["cases"], np.array(counts, dtype=float))

@@ -1,0 +1,141 @@
+"""What the case reader refuses, and what it warns of."""
+
+import gzip
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from dengue_jax._data import files
+from dengue_jax._data.cases import read_cases
+from dengue_jax._errors import DengueJaxWarning, InputError
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "options", "counts"),
+    [
+        ("date,cases\n01/02/2013,1\n01/03/2013,2", "--day-first", {"day_first": True}, [1, 2]),
+        ("month,DF,DHF\n2013-01,1,2", "among DF, DHF.*--cases DF", {"cases": "dhf"}, [2]),
+        ("month,deaths\n2013-01,1", "which column is the count", {"cases": "deaths"}, [1]),
+        ("month,cases\n2013-01,1\n2013-01,2", "lines 2 and 3.*repeated", {"repeats": "last"}, [2]),
+        (
+            "month,disease,cases\n2013-01,DF,1\n2013-01,DHF,2",
+            "--where disease=DF",
+            {"where": {"disease": "DF"}},
+            [1],
+        ),
+        (
+            "level,area,month,cases\nnation,X,2013-01,9\nprovince,Y,2013-01,2",
+            "mixes levels",
+            {"where": {"level": "province"}},
+            [2],
+        ),
+        ("month,cases\nJan,1\nFeb,2", "--year", {"year": 2013}, [1, 2]),
+        ("month,cases\n2013-01,-\n2013-02,7", "no cases or no report", {"zero": "-"}, [0, 7]),
+        ("month,cases\n2013-01,<5\n2013-02,7", "line 2, column 'cases'", {"zero": "<5"}, [0, 7]),
+        ("month,cases\n2013-01,-1\n2013-02,7", "cannot be -1", {"missing": -1}, [-1, 7]),
+        ("month,cases\n2013-01,1.234", "--decimal", {"decimal": ","}, [1234]),
+        (
+            "onset date,report date,cases\n2013-01-01,2013-02-01,1\n2013-02-01,2013-03-01,2",
+            "could be the time",
+            {"time": "onset date"},
+            [1, 2],
+        ),
+    ],
+)
+def test_the_named_option_settles_it(saved, text, message, options, counts):
+    with pytest.raises(InputError, match=message):
+        read_cases(saved(text))
+    assert list(read_cases(saved(text), **options)["cases"].fillna(-1)) == counts
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("", {}, "is empty"),
+        ("month,cases\n", {}, "no rows"),
+        ("2013-01-01,5\n2013-02-01,6\n2013-03-01,7", {}, "no header"),
+        ("<html><body>Not found</body></html>", {}, "HTML"),
+        ("name,cases\nNan,1", {}, "cannot find the time"),
+        ("month,cases\n2013-01,1,234\n2013-02,5", {}, "line 2: 3 cells"),
+        ('month,cases,note\n2013-01,1,"oops\n2013-02,5,', {}, "line 2: a quote"),
+        ("month,cases\n2013-01,1\n2013-13,2\n2013-03,2", {}, "line 3.*'2013-13'"),
+        ("date,cases\n2013-01-31,1\n2013-02-30,2", {}, "line 3.*not a date"),
+        ("date,cases\n13/01/2013,1\n01/20/2013,2", {}, "same order"),
+        ("date,cases\n2013-03-01,1\n2013-03-04,2\n2013-03-20,2", {}, "not evenly"),
+        ("period,cases\n2013-01,1\n2013-02,2\n2013-03,2\n2013,5", {}, "overlaps"),
+        ("year,week,cases\n2013,53,1", {"weeks": "iso"}, "no week 53"),
+        ("year,Nov,Dec,Jan\n2556,1,2,3", {}, "past the end of a year"),
+        ("date,cases\n06-Jan,1\n13-Jan,2\n20-Jan,2", {}, "may be a day"),
+        ("date,1,2\n2013-01-06,1,2\n2013-01-13,1,2", {}, "headed by numbers"),
+        ("month,cases\n2013-01,NA", {}, "Every count"),
+        ("month,cases\n2013-01,1", {"cases": "csaes"}, "Did you mean 'cases'"),
+        ("month,a,b\n2013-01,1,2", {"cases": ["a", "c"]}, "Unknown column 'c'"),
+        ("area,month,cases\nLoei,2013-01,1", {"where": {"area": "Loie"}}, "Did you mean 'Loei'"),
+        ("area,month,cases\nLoei,2013-01,1", {"region": "Loei"}, "--where area=Loei"),
+        ("month,cases\n2013-01,1", {"weeks": "monday"}, "sunday, iso"),
+    ],
+)
+def test_refusals(saved, text, options, message):
+    with pytest.raises(InputError, match=message):
+        read_cases(saved(text), **options)
+
+
+def year_table(*years):
+    lines = [",".join(map(str, [2010 + i, *counts])) for i, counts in enumerate(years)]
+    return "\n".join(["year,Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct,Nov,Dec", *lines])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (year_table(range(12), range(1, 13), range(12)), "2012 repeat those for 2010"),
+        (year_table(range(12), [0] * 12), "all zero.*2011"),
+        ("month,cases\n2013-01,0\n2013-02,-", "read as missing"),
+        ("2013\narea,Jan,Feb,Mar\nSiam,61,60,60\na,10,10,10\nb,20,20,20\nc,30,30,30", "'Siam'"),
+        ("month,cases\n2013-01,0.5", "not a whole number"),
+        ("month,cases\n2013-01,1\n,7\n2013-02,2", "no time, on line 3"),
+        ("year,Jan,Feb,Total\n2013,1,2,4", "do not add up"),
+        ("year,week,cases\n2013,1,4\n2013,2,5", "--weeks iso"),
+    ],
+)
+def test_warnings(saved, text, message):
+    with pytest.warns(DengueJaxWarning, match=message):
+        read_cases(saved(text))
+
+
+@pytest.mark.parametrize(("region", "encoding"), [("Москва", "cp1251"), ("广东省广州市", "gbk")])
+def test_another_code_page_is_not_taken_for_thai(saved, region, encoding):
+    path = saved(f"area,month,cases\n{region},2013-01,1", encoding)
+    with pytest.raises(InputError, match="--encoding"):
+        read_cases(path)
+    assert read_cases(path, encoding=encoding)["region"][0] == region
+
+
+def test_size_limit_applies_to_what_is_unpacked(tmp_path, monkeypatch):
+    text = b"month,cases\n2013-01,1" + b"\n" * 20_000
+    with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("a.csv", text)
+    (tmp_path / "a.csv.gz").write_bytes(gzip.compress(text))
+    (tmp_path / "a.csv").write_bytes(text)
+    for path in tmp_path.iterdir():
+        monkeypatch.setattr(files, "MAX_BYTES", 30_000)
+        assert len(read_cases(path)) == 1
+        monkeypatch.setattr(files, "MAX_BYTES", 10_000)
+        with pytest.raises(InputError, match="over the limit"):
+            read_cases(path)
+
+
+def test_absent_and_damaged_files(saved, tmp_path):
+    book = saved({"a": [["month", "cases"], ["2013-01", 1]]})
+    book.write_bytes(book.read_bytes()[:900])
+    for path, message in ((book, "damaged"), (tmp_path, "Cannot read"), ("no.csv", "Cannot read")):
+        with pytest.raises(InputError, match=message):
+            read_cases(path)
+
+
+def test_reading_does_not_import_jax():
+    modules = ", ".join(f"dengue_jax._data.{name}" for name in ("cases", "numbers", "geojson"))
+    code = f"import sys, {modules}; sys.exit('jax' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

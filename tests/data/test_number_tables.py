@@ -1,0 +1,112 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from dengue_jax._data.numbers import read_points, read_series
+from dengue_jax._errors import InputError
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "beta,N_h\n0.125,1000\n1.25,2e3",
+        "beta;N_h\n0,125;1.000\n1,250;2000",
+        'My design\n\n beta , N_h ,\n.125,"1,000",\n\n1.250,2000,',
+        ",beta,N_h\n0,0.125,1000\n1,1.25,2000",
+        {"design": [["beta", "N_h"], [0.125, 1000], [1.25, 2000]]},
+    ],
+)
+def test_points(saved, content):
+    points = read_points(saved(content))
+    assert {k: list(v) for k, v in points.items()} == {"beta": [0.125, 1.25], "N_h": [1000, 2000]}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,b\n1,2\n\n3,x", "line 4, column 'b': 'x' is not a number"),
+        ("a,b\nx,y\n1,2", "line 2, column 'a'"),
+        ("a,b\n1,2\noops", "line 3, column 'a'"),
+        ("a,b\n1,\n3,4", "line 2, column 'b': the value is missing"),
+        ("a,b\n1,2\n3", "line 3, column 'b': the value is missing"),
+        ("a,b\n1,1e999", "not a number"),
+        ("a,a\n1,2", "a name of its own"),
+        ("1,2\n3,4", "a name of its own"),
+        ("a;b\n1,234;2", "decimal mark or a thousands separator"),
+        ("a;b\n0,5;0.5", "does not fit the decimal mark"),
+    ],
+)
+def test_bad_points(saved, text, message):
+    with pytest.raises(InputError, match=message):
+        read_points(saved(text))
+
+
+@settings(
+    max_examples=50,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+)
+@given(
+    values=st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=6),
+    names=st.sampled_from([["C"], ["c", "C"], ["beta", "b", "initial_I_h"]]),
+    delimiter=st.sampled_from(",\t"),
+)
+def test_points_come_back_to_the_last_bit(saved, values, names, delimiter):
+    frame = pd.DataFrame({name: np.roll(values, i) for i, name in enumerate(names)})
+    points = read_points(saved(frame.to_csv(index=False, sep=delimiter)))
+    assert {name: list(column) for name, column in points.items()} == frame.to_dict("list")
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("date,T\n2013-01-15,28\n2013-01-13,26.5\n2013-01-14,NA", {}),
+        ("DATE;T\n13/01/2556;26,5\n14/01/2556;-999,0\n15/01/2556;28", {}),
+        ("DATE,T\n20130113,26.5\n20130114,9999.9\n20130115,28", {"missing": 9999.9}),
+        (
+            "y,m,d,T\n2013,1,13,26.5\n2013,1,14,M\n2013,1,15,28",
+            {"time": list("ymd"), "missing": "M"},
+        ),
+        ("YEAR,DOY,T\n2013,13,26.5\n2013,14,-999\n2013,15,28", {}),
+        (
+            "YEAR,MO,DY,hi,lo\n2013,1,13,30,23\n2013,1,14,30,-9999\n2013,1,15,30,26",
+            {"value": ["hi", "lo"]},
+        ),
+    ],
+)
+def test_dated_series(saved, text, options):
+    series = read_series(saved(text), **options)
+    assert list(series.index) == list(pd.date_range("2013-01-13", periods=3))
+    np.testing.assert_array_equal(series, [26.5, np.nan, 28])
+
+
+@pytest.mark.parametrize("name", ["day", "t", "Time"])
+@pytest.mark.parametrize("days", [[0, 0.5, 400], [1, 2, 3], [2000, 2001, 2002]])
+def test_series_by_day_number(saved, name, days):
+    series = read_series(saved("\n".join([f"{name},x", *(f"{day},{day}" for day in days[::-1])])))
+    assert series.index.dtype == float
+    assert list(series.index) == list(series) == days
+
+
+def test_time_of_day_is_kept(saved):
+    series = read_series(saved("time,T\n2013-01-13T06:00,20\n2013-01-13 6:30 PM,30"))
+    assert list(series.index.strftime("%H:%M")) == ["06:00", "18:30"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("day,hi,lo\n0,1,2", "value="),
+        ("a,b\n0,1", "time="),
+        ("day,T\n0,1\n0,2", "lines 2, 3 have the same time"),
+        ("day,T\n0,25\n1,999.9", "missing=999.9"),
+        ("day,T\n0,-9999", "every value"),
+    ],
+)
+def test_bad_series(saved, text, message):
+    with pytest.raises(InputError, match=message):
+        read_series(saved(text))
