@@ -1,0 +1,47 @@
+"""Trace a function of one point and give it to a back end."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._errors import InputError, unknown_name, warn
+from .simd.graph import Unsupported
+from .simd.kernel import SimdKernel
+from .vmap import VmapKernel
+
+BACKENDS = ("auto", "simd", "vmap")
+
+
+def check_backend(backend: str) -> None:
+    if backend not in BACKENDS:
+        raise unknown_name("backend", backend, BACKENDS)
+
+
+class Mapped:
+    """`function` compiled for many points. It maps a pytree shaped like `example` to a pytree."""
+
+    def __init__(self, function: Callable[[Any], Any], example: Any, backend: str) -> None:
+        with jax.enable_x64(True):
+            self.jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+            self._structure = jax.tree.structure(shapes)
+            self.kernel = _kernel(self.jaxpr, backend)
+
+    def __call__(self, points: Any, count: int, threads: int) -> Any:
+        """Each leaf of `points` has a leading axis of `count`, or of 1 if all points share it."""
+        args = [np.asarray(leaf) for leaf in jax.tree.leaves(points)]
+        return jax.tree.unflatten(self._structure, self.kernel(args, count, threads))
+
+
+def _kernel(jaxpr: Any, backend: str) -> SimdKernel | VmapKernel:
+    if backend == "vmap" or (backend == "auto" and jax.default_backend() != "cpu"):
+        return VmapKernel(jaxpr)
+    try:
+        return SimdKernel(jaxpr)
+    except Unsupported as what:
+        problem = f"The simd back end cannot compile {what}."
+        if backend == "simd":
+            raise InputError(f"{problem} Rewrite that part, or use backend='vmap'.") from None
+        warn(f"{problem} Using the slower vmap back end; pass backend='vmap' to silence this.")
+        return VmapKernel(jaxpr)

@@ -1,0 +1,215 @@
+"""Elementary functions of float64 as vector code, with IEEE special values.
+
+Each reduces its argument and evaluates a polynomial. None needs a fused multiply-add to be
+accurate. The error bounds are in docs/architecture.md.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from functools import cache
+
+import numpy as np
+
+from .graph import FLOAT, INT, Node, select
+
+_PI = Fraction("3.14159265358979323846264338327950288419716939937510")
+_LN2 = Fraction("0.69314718055994530941723212145817656807550013436026")
+_ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, and leaves that in the low bits
+_LARGEST_ANGLE = 2.0**20  # up to here, multiples of the 32-bit parts of pi are exact
+
+
+def _parts(value: Fraction, count: int) -> list[float]:
+    """`value` as a sum of floats, all but the last of 32 bits (Cody and Waite's reduction)."""
+    parts = []
+    for _ in range(count - 1):
+        mantissa, exponent = math.frexp(value)
+        parts.append(math.ldexp(round(mantissa * 2**32), exponent - 32))
+        value -= Fraction(parts[-1])
+    return [*parts, float(value)]
+
+
+@cache
+def _economised(term: Callable[[int], Fraction], low: float, high: float, n: int) -> list[float]:
+    """`n` coefficients close to the best on [low, high], by Chebyshev economisation of a series."""
+    series = np.array([term(k) for k in range(n + 6)])
+    centre, radius = Fraction(high + low) / 2, Fraction(high - low) / 2
+    x = np.array([-centre / radius, 1 / radius])
+    chebyshev = [np.array([Fraction(1)]), x]
+    while len(chebyshev) < len(series):
+        chebyshev.append(2 * np.convolve(x, chebyshev[-1]) - np.append(chebyshev[-2], [0, 0]))
+    for polynomial in reversed(chebyshev[n:]):
+        series = (series - polynomial * (series[-1] / polynomial[-1]))[:-1]
+    return [float(coefficient) for coefficient in series]
+
+
+def _horner(x: Node, coefficients: Sequence[float]) -> Node:
+    total = x.like(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
+def _clamp(x: Node, low: float, high: float) -> Node:
+    """Clamp, keeping NaN."""
+    x = select(x < low, low, x)
+    return select(x > high, high, x)
+
+
+def _nearest_integer(x: Node) -> tuple[Node, Node]:
+    """The nearest integer as a float, and an int64 whose low bits hold it."""
+    shifted = x + _ROUNDER
+    return shifted - _ROUNDER, shifted.view(INT)
+
+
+def _power_of_two(bits: Node) -> Node:
+    return (bits + 1023).apply("shl", 52).view(FLOAT)
+
+
+def _scaled(x: Node, exponent: Node) -> Node:
+    """x 2**exponent, in two halves so that overflow and gradual underflow come out right."""
+    half, half_bits = _nearest_integer(exponent * 0.5)
+    return x * _power_of_two(half_bits) * _power_of_two(_nearest_integer(exponent - half)[1])
+
+
+def _exp_term(k: int) -> Fraction:
+    return Fraction(1, math.factorial(k + 2))
+
+
+def _small_expm1(r: Node) -> Node:
+    return r * r * _horner(r, _economised(_exp_term, -0.35, 0.35, 11)) + r
+
+
+def _split_exp(x: Node) -> tuple[Node, Node]:
+    """(k, m) with exp(x) = 2**k (1 + m)."""
+    k, _ = _nearest_integer(x * float(1 / _LN2))
+    high, low = _parts(_LN2, 2)
+    return k, _small_expm1(x - k * high - k * low)
+
+
+def exp(x: Node) -> Node:
+    k, m = _split_exp(_clamp(x, -750.0, 712.0))
+    return _scaled(m + 1.0, k)
+
+
+def _exp2_of_sum(large: Node, small: Node) -> Node:
+    """2**(large + small), without rounding the sum."""
+    total = large + small
+    k, _ = _nearest_integer(_clamp(total, -1100.0, 1100.0))
+    r = select(abs(total) > 1100.0, 0.0, large - k + small)
+    return _scaled(_small_expm1(r * float(_LN2)) + 1.0, k)
+
+
+def exp2(x: Node) -> Node:
+    return _exp2_of_sum(x, x.like(0.0))
+
+
+def expm1(x: Node) -> Node:
+    k, m = _split_exp(_clamp(x, -40.0, 712.0))
+    # Halved, because 2**1024 overflows where the result does not.
+    half = _power_of_two(_nearest_integer(select(k > 1024.0, 1023.0, k - 1.0))[1])
+    result = (half * m + (half - 0.5)) * select(k > 1024.0, 4.0, 2.0)
+    return select(abs(x) < 2.0**-60, x, result)
+
+
+def _log_term(k: int) -> Fraction:
+    return Fraction(2, 2 * k + 3)
+
+
+def _split_log(x: Node) -> tuple[Node, Node]:
+    """(k, log m) with x = 2**k m and m near 1, for positive finite x."""
+    subnormal = x < 2.0**-1022
+    bits = select(subnormal, x * 2.0**54, x).view(INT)
+    lowest = int(np.float64(math.sqrt(0.5)).view(INT))
+    exponent = (bits - lowest).apply("shr", 52)
+    f = (bits - exponent.apply("shl", 52)).view(FLOAT) - 1.0
+    k = (exponent + x.like(_ROUNDER).view(INT)).view(FLOAT) - _ROUNDER
+    s = f / (f + 2.0)  # log(1 + f) = 2 atanh(s), and 2 s = f - s f
+    z = s * s
+    tail = z * _horner(z, _economised(_log_term, 0.0, 0.0295, 7))
+    return select(subnormal, k - 54.0, k), f - s * (f - tail)
+
+
+def _with_log_limits(x: Node, result: Node) -> Node:
+    special = select(x.equals(0.0), -math.inf, select(x > 0.0, x, math.nan))
+    return select((x > 0.0) & (x < math.inf), result, special)
+
+
+def log(x: Node) -> Node:
+    k, log_m = _split_log(x)
+    high, low = _parts(_LN2, 2)
+    return _with_log_limits(x, k * high + (k * low + log_m))
+
+
+def log1p(x: Node) -> Node:
+    u = x + 1.0
+    lost_in_rounding = select((u > 0.0) & (u < math.inf), (x - (u - 1.0)) / u, 0.0)
+    return select(x.equals(0.0), x, log(u) + lost_in_rounding)
+
+
+def power(x: Node, y: Node) -> Node:
+    if y.holds(2):
+        return x * x
+    size = abs(x)
+    k, log_m = _split_log(size)
+    bounded = _clamp(y, -1e300, 1e300)
+    # With its low bits cleared, the exponent times k is exact.
+    y_high = (bounded.view(INT) & -(2**12)).view(FLOAT)
+    rest = (bounded - y_high) * k + bounded * (log_m * float(1 / _LN2))
+    result = _exp2_of_sum(y_high * k, rest)
+    at_limit = select(size.equals(0.0) ^ (y > 0.0), math.inf, 0.0)
+    result = select(size.equals(0.0) | size.equals(math.inf), at_limit, result)
+    whole = y.apply("floor").equals(y)
+    odd = whole & ~(y * 0.5).apply("floor").equals(y * 0.5)
+    result = select(odd, result.apply("copysign", x), result)
+    undefined = ((x < 0.0) & (x > -math.inf) & ~whole) | x.is_nan() | y.is_nan()
+    return select(y.equals(0.0) | x.equals(1.0), 1.0, select(undefined, math.nan, result))
+
+
+def _sin_term(k: int) -> Fraction:
+    return Fraction((-1) ** (k + 1), math.factorial(2 * k + 3))
+
+
+def _sine_from(x: Node, half_turns: Node, parity: Node, name: str) -> Node:
+    r = x
+    for part in _parts(_PI, 3):
+        r = r - half_turns * part
+    r = (r.view(INT) ^ parity.apply("shl", 63)).view(FLOAT)
+    z = r * r
+    result = r * (z * _horner(z, _economised(_sin_term, 0.0, 2.47, 8)) + 1.0)
+    return x.graph.patched(result, abs(x) > _LARGEST_ANGLE, "libm", x, detail=name)
+
+
+def sin(x: Node) -> Node:
+    return _sine_from(x, *_nearest_integer(x * float(1 / _PI)), "sin")
+
+
+def cos(x: Node) -> Node:
+    k, parity = _nearest_integer(x * float(1 / _PI) + 0.5)
+    return _sine_from(x, k - 0.5, parity, "cos")
+
+
+def tan(x: Node) -> Node:
+    return sin(x) / cos(x)
+
+
+def tanh(x: Node) -> Node:
+    m = expm1(_clamp(abs(x), 0.0, 20.0) * 2.0)
+    return (m / (m + 2.0)).apply("copysign", x)
+
+
+def logistic(x: Node) -> Node:
+    e = exp(-abs(x))
+    return select(x < 0.0, e, 1.0) / (e + 1.0)
+
+
+def fmod(x: Node, y: Node) -> Node:
+    graph = x.graph
+    if not graph.has_fma or (x.is_constant and y.is_constant):
+        return x.apply("rem", y)
+    size, divisor = abs(x), abs(y)
+    quotient = graph.pure("div", FLOAT, size, divisor).apply("trunc")
+    rest = graph.pure("fma", FLOAT, -quotient, divisor, size)
+    rest = select(rest < 0.0, rest + divisor, rest)  # the quotient may have been rounded up
+    ordinary = (quotient < 2.0**52) & (divisor < math.inf)
+    return graph.patched(rest.apply("copysign", x), ~ordinary, "rem", x, y)

@@ -1,0 +1,336 @@
+"""The scalar program that a jaxpr unrolls into. Every value stands for one vector of lanes.
+
+Constants fold, repeated work is shared and loop invariants are hoisted as nodes are made.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+BOOL, INT, FLOAT = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
+
+# LLVM needs about a minute for this many operations, and XLA is then the better choice.
+MAX_NODES = 150_000
+
+
+class Unsupported(Exception):
+    """The function uses something that this compiler cannot lower; the message names it."""
+
+
+@dataclass(eq=False)
+class Region:
+    """A straight run of statements: the whole program, a loop's body, or a guarded branch."""
+
+    kind: str
+    parent: Region | None = None
+    guard: Node | None = None
+    rare: bool = False
+    body: list[Node | Region] = field(default_factory=list)
+    is_open: bool = True
+    depth: int = 0
+
+
+@dataclass(eq=False)
+class Variable:
+    """A value that changes between iterations or branches."""
+
+    dtype: np.dtype
+
+
+@dataclass(eq=False)
+class Storage:
+    """Scratch memory holding `size` elements for each lane."""
+
+    dtype: np.dtype
+    size: int
+
+
+class Node:
+    """One operation. `detail` holds what is not an operand: a constant, a variable, a table."""
+
+    __slots__ = ("args", "detail", "dtype", "graph", "op", "region")
+
+    def __init__(
+        self, graph: Graph, op: str, dtype: np.dtype, args: tuple[Node, ...], detail: Any
+    ) -> None:
+        self.graph, self.op, self.dtype, self.args, self.detail = graph, op, dtype, args, detail
+        self.region = graph.root
+
+    @property
+    def is_constant(self) -> bool:
+        return self.op == "constant"
+
+    def holds(self, value: float) -> bool:
+        return self.op == "constant" and bool(self.detail == value)
+
+    def like(self, value: Any) -> Node:
+        return value if isinstance(value, Node) else self.graph.constant(value, self.dtype)
+
+    def apply(self, op: str, *others: Any) -> Node:
+        dtype = BOOL if op in ("lt", "le", "eq", "ne") else self.dtype
+        return self.graph.pure(op, dtype, self, *map(self.like, others))
+
+    def __add__(self, other: Any) -> Node:
+        return self.apply("add", other)
+
+    def __sub__(self, other: Any) -> Node:
+        return self.apply("sub", other)
+
+    def __rsub__(self, other: Any) -> Node:
+        return self.like(other) - self
+
+    def __mul__(self, other: Any) -> Node:
+        return self.apply("mul", other)
+
+    def __truediv__(self, other: Any) -> Node:
+        return self.apply("div", other)
+
+    def __rtruediv__(self, other: Any) -> Node:
+        return self.like(other) / self
+
+    def __neg__(self) -> Node:
+        return self.apply("neg")
+
+    def __abs__(self) -> Node:
+        return self.apply("abs")
+
+    def __and__(self, other: Any) -> Node:
+        return self.apply("and", other)
+
+    def __or__(self, other: Any) -> Node:
+        return self.apply("or", other)
+
+    def __xor__(self, other: Any) -> Node:
+        return self.apply("xor", other)
+
+    def __invert__(self) -> Node:
+        return self ^ ~self.dtype.type(0)
+
+    def __lt__(self, other: Any) -> Node:
+        return self.apply("lt", other)
+
+    def __le__(self, other: Any) -> Node:
+        return self.apply("le", other)
+
+    def __gt__(self, other: Any) -> Node:
+        return self.like(other) < self
+
+    def __ge__(self, other: Any) -> Node:
+        return self.like(other) <= self
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def equals(self, other: Any) -> Node:
+        return self.apply("eq", other)
+
+    def is_nan(self) -> Node:
+        return self.apply("ne", self)
+
+    def astype(self, dtype: np.dtype) -> Node:
+        if dtype == self.dtype:
+            return self
+        return self.apply("ne", 0) if dtype == BOOL else self.graph.pure("convert", dtype, self)
+
+    def view(self, dtype: np.dtype) -> Node:
+        return self if dtype == self.dtype else self.graph.pure("bitcast", dtype, self)
+
+
+def select(condition: Node, yes: Any, no: Any) -> Node:
+    model = yes if isinstance(yes, Node) else no
+    if not isinstance(model, Node):
+        model = condition.graph.constant(0, FLOAT)
+    return condition.graph.pure("select", model.dtype, condition, model.like(yes), model.like(no))
+
+
+def _truncating_divide(a: Any, b: Any) -> Any:
+    return a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b
+
+
+_FOLD: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": _truncating_divide,
+    "rem": np.fmod,
+    "neg": np.negative,
+    "abs": np.abs,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "xor": np.bitwise_xor,
+    "shl": np.left_shift,
+    "shr": np.right_shift,
+    "lt": np.less,
+    "le": np.less_equal,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "sqrt": np.sqrt,
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "trunc": np.trunc,
+    "rint": np.rint,
+    "copysign": np.copysign,
+}
+
+
+def _fold(op: str, dtype: np.dtype, values: list[Any]) -> Any:
+    """The result for constant operands, or None where it is left to run time."""
+    with np.errstate(all="ignore"):
+        if op == "bitcast":
+            return values[0].view(dtype)
+        if op == "convert":
+            saturates = dtype.kind in "iu" and values[0].dtype.kind == "f"
+            if saturates and not np.iinfo(dtype).min <= float(values[0]) < np.iinfo(dtype).max:
+                return None
+            return values[0].astype(dtype)
+        return _FOLD[op](*values) if op in _FOLD else None
+
+
+def _simplify(op: str, args: tuple[Node, ...]) -> Node | None:
+    """An operand that already is the result. Never `0 * x` for floats: that would drop a NaN."""
+    if op == "select":
+        condition, yes, no = args
+        if condition.is_constant:
+            return yes if condition.detail else no
+        return yes if yes is no else None
+    if len(args) != 2:
+        return None
+    a, b = args
+    if (op == "sub" and b.holds(0)) or (op == "div" and b.holds(1)):
+        return a
+    for x, other in ((a, b), (b, a)):
+        if not x.is_constant:
+            continue
+        if (op == "add" and x.holds(0)) or (op == "mul" and x.holds(1)):
+            return other
+        if op in ("and", "or") and x.dtype == BOOL:
+            return other if bool(x.detail) == (op == "and") else x
+    return a if op in ("and", "or") and a is b else None
+
+
+class Graph:
+    """The program being built. `mask` says which lanes the current statement is for."""
+
+    def __init__(self, has_fma: bool) -> None:
+        self.has_fma = has_fma
+        self.root = self.region = Region("root")
+        self.size = 0
+        self._known: dict[tuple[Any, ...], Node] = {}
+        self.mask = self.constant(True, BOOL)
+
+    def constant(self, value: Any, dtype: np.dtype) -> Node:
+        with np.errstate(over="ignore"):
+            scalar = dtype.type(value)
+        key = (dtype, scalar.tobytes())
+        if key not in self._known:
+            self._known[key] = Node(self, "constant", dtype, (), scalar)
+        return self._known[key]
+
+    def pure(self, op: str, dtype: np.dtype, *args: Node, detail: Any = None) -> Node:
+        """An operation that depends on its operands alone, and is safe on any values."""
+        if args and all(arg.op == "constant" for arg in args):
+            value = _fold(op, dtype, [arg.detail for arg in args])
+            if value is not None:
+                return self.constant(value, dtype)
+        if (same := _simplify(op, args)) is not None:
+            return same
+        key = (op, dtype, detail, *args)
+        known = self._known.get(key)
+        if known is None or not known.region.is_open:
+            known = self._place(Node(self, op, dtype, args, detail), self.home_of(*args))
+            self._known[key] = known
+        return known
+
+    def effect(self, op: str, dtype: np.dtype, *args: Node, detail: Any = None) -> Node:
+        """An operation that reads or changes state, so stays where it is written."""
+        return self._place(Node(self, op, dtype, args, detail), self.region)
+
+    def variable(self, initial: Node) -> Variable:
+        variable = Variable(initial.dtype)
+        self.assign(variable, initial)
+        return variable
+
+    def assign(self, variable: Variable, value: Node) -> None:
+        self.effect("assign", value.dtype, value, detail=variable)
+
+    def read(self, variable: Variable) -> Node:
+        return self.effect("read", variable.dtype, detail=variable)
+
+    @contextmanager
+    def loop(self) -> Iterator[None]:
+        """Repeats until `leave_unless` finds no lane that wants more."""
+        with self._nested(Region("loop"), self.mask):
+            yield
+
+    def leave_unless(self, active: Node) -> None:
+        self.effect("leave_unless", BOOL, active)
+        self.mask = active
+
+    @contextmanager
+    def when(self, condition: Node, *, rare: bool = False) -> Iterator[None]:
+        """Runs, for all lanes, only if `condition` holds in some lane that is still active."""
+        guard = self.mask & condition
+        with self._nested(Region("when", guard=guard, rare=rare), guard):
+            yield
+
+    @contextmanager
+    def count(self, length: int) -> Iterator[Node]:
+        """A loop over 0 ... length - 1, in step for all lanes."""
+        counter = self.variable(self.constant(0, INT))
+        with self.loop():
+            index = self.read(counter)
+            self.effect("leave_unless", BOOL, index < length)
+            yield index
+            self.assign(counter, index + 1)
+
+    def patched(self, usual: Node, unusual: Node, op: str, *args: Node, detail: Any = None) -> Node:
+        """`usual`, with a slow operation's result in the rare lanes where `unusual` holds."""
+        key = ("patched", usual, unusual)
+        known = self._known.get(key)
+        if known is None or not known.region.is_open:
+            # Unmasked, so that it is a pure function of its operands and can be hoisted.
+            outer, self.region = self.region, self.home_of(usual, unusual, *args)
+            result = self.variable(usual)
+            with self._nested(Region("when", guard=unusual, rare=True), unusual):
+                slow = self.effect(op, usual.dtype, *args, detail=detail)
+                self.assign(result, select(unusual, slow, usual))
+            known = self._known[key] = self.read(result)
+            self.region = outer
+        return known
+
+    def home_of(self, *args: Node) -> Region:
+        """The current region, or the one just outside the loops that `args` do not vary in."""
+        depth = max((arg.region.depth for arg in args), default=0)
+        home = region = self.region
+        while region.depth > depth and region.parent is not None:
+            if region.kind == "loop":
+                home = region.parent
+            region = region.parent
+        return home
+
+    @contextmanager
+    def _nested(self, region: Region, mask: Node) -> Iterator[None]:
+        outer, outer_mask = self.region, self.mask
+        region.parent, region.depth = outer, outer.depth + 1
+        self.region, self.mask = region, mask
+        yield
+        # Appended last, so that whatever was hoisted out of it comes before it.
+        outer.body.append(region)
+        region.is_open = False
+        self.region, self.mask = outer, outer_mask
+
+    def _place(self, node: Node, region: Region) -> Node:
+        self.reserve(1)
+        self.size += 1
+        node.region = region
+        region.body.append(node)
+        return node
+
+    def reserve(self, operations: int) -> None:
+        if self.size + operations > MAX_NODES:
+            raise Unsupported(f"a function that unrolls to more than {MAX_NODES:,} operations")

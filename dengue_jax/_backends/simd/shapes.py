@@ -1,0 +1,173 @@
+"""Rules for primitives that rearrange or reduce arrays. NumPy does the rearranging of nodes."""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
+from itertools import accumulate
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from .elementwise import add, maximum, minimum, multiply, sorts_before
+from .graph import Graph, Node, select
+from .values import array_of, constants
+
+Combine = Callable[[Node, Node], Node]
+
+
+def _broadcast(
+    graph: Graph, out: Any, x: np.ndarray, *, broadcast_dimensions: Sequence[int], **_: Any
+) -> np.ndarray:
+    sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
+    return np.broadcast_to(x.reshape([sizes.get(i, 1) for i in range(out.ndim)]), out.shape)
+
+
+def _reshape(
+    graph: Graph, out: Any, x: np.ndarray, *, dimensions: Sequence[int] | None, **_: Any
+) -> np.ndarray:
+    return (x if dimensions is None else x.transpose(dimensions)).reshape(out.shape)
+
+
+def _slice(graph: Graph, out: Any, x: np.ndarray, **params: Any) -> np.ndarray:
+    strides = params["strides"] or [1] * x.ndim
+    return x[(*map(slice, params["start_indices"], params["limit_indices"], strides), ...)]
+
+
+def _pad(
+    graph: Graph, out: Any, x: np.ndarray, fill: np.ndarray, *, padding_config: Any
+) -> np.ndarray:
+    result = array_of(fill.item(), out.shape)
+    for index in np.ndindex(x.shape):
+        spot = [low + i * (gap + 1) for i, (low, _, gap) in zip(index, padding_config, strict=True)]
+        if all(0 <= i < size for i, size in zip(spot, out.shape, strict=True)):
+            result[tuple(spot)] = x[index]
+    return result
+
+
+def _iota(graph: Graph, out: Any, *, dimension: int, **_: Any) -> np.ndarray:
+    return constants(graph, np.indices(out.shape)[dimension], out.dtype)
+
+
+def _rows(x: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    """`x` as a matrix in which `axes` run along each row."""
+    kept = [axis for axis in range(x.ndim) if axis not in axes]
+    sizes = [prod(x.shape[axis] for axis in group) for group in (kept, axes)]
+    return x.transpose(*kept, *axes).reshape(sizes)
+
+
+def _along(x: np.ndarray, axis: int, rows: Sequence[Sequence[Node]]) -> np.ndarray:
+    """The inverse of `_rows` for one axis."""
+    flat = [node for row in rows for node in row]
+    return np.moveaxis(array_of(flat, np.moveaxis(x, axis, -1).shape), -1, axis)
+
+
+def _pairwise(combine: Combine, nodes: Sequence[Node]) -> Node:
+    if len(nodes) == 1:
+        return nodes[0]
+    half = len(nodes) // 2
+    return combine(_pairwise(combine, nodes[:half]), _pairwise(combine, nodes[half:]))
+
+
+def _reduction(combine: Combine, if_empty: float = 0) -> Callable[..., np.ndarray]:
+    def rule(graph: Graph, out: Any, x: np.ndarray, *, axes: Sequence[int], **_: Any) -> np.ndarray:
+        if x.size == 0:
+            return constants(graph, np.full(out.shape, if_empty), out.dtype)
+        return array_of([_pairwise(combine, list(row)) for row in _rows(x, axes)], out.shape)
+
+    return rule
+
+
+def _cumulative(combine: Combine) -> Callable[..., np.ndarray]:
+    def rule(graph: Graph, out: Any, x: np.ndarray, *, axis: int, reverse: bool) -> np.ndarray:
+        step = -1 if reverse else 1
+        rows = [list(accumulate(row[::step], combine))[::step] for row in _rows(x, [axis])]
+        return _along(x, axis, rows)
+
+    return rule
+
+
+def _position_of(beats: Combine) -> Callable[..., np.ndarray]:
+    def rule(graph: Graph, out: Any, x: np.ndarray, *, axes: Sequence[int], **_: Any) -> np.ndarray:
+        positions = []
+        for row in _rows(x, axes):
+            best, position = row[0], graph.constant(0, np.dtype(out.dtype))
+            for i, node in enumerate(row[1:], 1):
+                better = beats(node, best) | (node.is_nan() & ~best.is_nan())
+                best, position = select(better, node, best), select(better, i, position)
+            positions.append(position)
+        return array_of(positions, out.shape)
+
+    return rule
+
+
+def _sort(
+    graph: Graph, out: Any, *operands: np.ndarray, dimension: int, num_keys: int, **_: Any
+) -> list[np.ndarray]:
+    """Odd-even transposition, which is stable and has no data-dependent branch."""
+    tables = [_rows(x, [dimension]).copy() for x in operands]
+    count, length = tables[0].shape
+    for row, sweep in np.ndindex(count, length):
+        for i in range(sweep % 2, length - 1, 2):
+            swap: Any = False
+            for a, b in (keys[row, i : i + 2] for keys in reversed(tables[:num_keys])):
+                swap = sorts_before(b, a) | (~sorts_before(a, b) & swap)
+            for table in tables:
+                a, b = table[row, i : i + 2]
+                table[row, i : i + 2] = select(swap, b, a), select(swap, a, b)
+    return [_along(x, dimension, list(table)) for x, table in zip(operands, tables, strict=True)]
+
+
+def _dot(
+    graph: Graph, out: Any, a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: Any
+) -> np.ndarray:
+    contracted, batched = dimension_numbers
+    dtype = np.dtype(out.dtype)
+    stacks = []
+    for x, summed, batch in zip((a, b), contracted, batched, strict=True):
+        free = [axis for axis in range(x.ndim) if axis not in (*summed, *batch)]
+        sizes = [prod(x.shape[axis] for axis in group) for group in (batch, free, summed)]
+        stacks.append(x.transpose(*batch, *free, *summed).reshape(sizes))
+    graph.reserve(2 * out.size * stacks[0].shape[-1])
+
+    def inner(row: np.ndarray, column: np.ndarray) -> Node:
+        pairs = zip(row, column, strict=True)
+        terms = (multiply(x.astype(dtype), y.astype(dtype)) for x, y in pairs)
+        return reduce(add, terms, graph.constant(0, dtype))
+
+    pairs = zip(*stacks, strict=True)
+    return array_of([inner(r, c) for left, right in pairs for r in left for c in right], out.shape)
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "reshape": _reshape,
+    "squeeze": lambda graph, out, x, **_: x.reshape(out.shape),
+    "transpose": lambda graph, out, x, permutation: x.transpose(permutation),
+    "rev": lambda graph, out, x, dimensions: np.flip(x, dimensions),
+    "slice": _slice,
+    "concatenate": lambda graph, out, *xs, dimension: np.concatenate(xs, dimension),
+    "stack": lambda graph, out, *xs, axis: np.stack(xs, axis),
+    "unstack": lambda graph, out, x, axis: [
+        np.moveaxis(x, axis, 0)[i, ...] for i in range(x.shape[axis])
+    ],
+    "split": lambda graph, out, x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
+    "tile": lambda graph, out, x, reps: np.tile(x, reps),
+    "pad": _pad,
+    "iota": _iota,
+    "empty": lambda graph, out, **_: constants(graph, np.zeros(out.shape), out.dtype),
+    "reduce_sum": _reduction(add),
+    "reduce_prod": _reduction(multiply, 1),
+    "reduce_max": _reduction(maximum, -np.inf),
+    "reduce_min": _reduction(minimum, np.inf),
+    "reduce_and": _reduction(operator.and_, 1),
+    "reduce_or": _reduction(operator.or_),
+    "cumsum": _cumulative(add),
+    "cumprod": _cumulative(multiply),
+    "cummax": _cumulative(maximum),
+    "cummin": _cumulative(minimum),
+    "argmax": _position_of(operator.gt),
+    "argmin": _position_of(operator.lt),
+    "sort": _sort,
+    "dot_general": _dot,
+}
