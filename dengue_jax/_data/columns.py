@@ -11,11 +11,12 @@ from .table import Table
 from .times import unit_of
 
 ISO_SUBDIVISION = re.compile(r"[A-Z]{2}-[A-Z0-9]{1,3}")
+_COPY = re.compile(r" \(copy \d+\)$")  # how a table marks a repeated column name
 
 
 def names_a_count(name: str) -> bool:
     """True for "Total cases", false for "casos_est" or "DHF cases"."""
-    return w.says_only(name, w.COUNT, w.COUNT_FILLER)
+    return w.says_only(_COPY.sub("", name), w.COUNT, w.COUNT_FILLER)
 
 
 def period_columns(table: Table, options: CaseOptions) -> dict[str, Stamp]:
@@ -26,7 +27,7 @@ def period_columns(table: Table, options: CaseOptions) -> dict[str, Stamp]:
     qualifiers = {word for name in as_list(options.cases) for word in w.words(str(name))}
     found = {}
     for name in table.names:
-        label = re.sub(r" \(copy \d+\)$", "", name)
+        label = _COPY.sub("", name)
         if qualifiers and not qualifiers <= set(w.words(label)):
             continue
         # "Jan cases" and "cases_2013" are periods; "Jan deaths" is not.
@@ -66,7 +67,7 @@ def region_column(table: Table, options: CaseOptions, taken: list[str], wide: bo
                     )
         return table.column(options.region)
     cells = table.cells
-    free = [n for n in table.names if n not in taken and not all(map(is_missing, cells[n]))]
+    free = [n for n in table.names if n not in taken and any(map(_is_label, cells[n]))]
     text = [name for name in free if not is_numeric(cells[name])]
     named = [
         name
@@ -89,6 +90,10 @@ def region_column(table: Table, options: CaseOptions, taken: list[str], wide: bo
             f"region with {option('where', {'COLUMN': 'VALUE'})}."
         )
     return finest
+
+
+def _is_label(text: str) -> bool:
+    return text in ("Nan", "NAN") or not is_missing(text)  # Nan is a Thai province
 
 
 def count_columns(table: Table, options: CaseOptions, taken: list[str]) -> list[str]:

@@ -39,6 +39,8 @@ def to_records(table: Table, whole: Table, options: CaseOptions) -> tuple[pd.Dat
         )
     if any(getattr(parse_stamp(name), "year", 0) for name in times):
         raise no_header(table)
+    if any(w.mentions(name, w.FISCAL) for name in times):
+        warn(f"{table.origin}: fiscal years are read as calendar years, which may misdate months.")
     taken = [*times, *as_list(end), *periods]
     region = region_column(table, options, taken, wide=bool(periods))
     columns = list(periods) or count_columns(table, options, [*taken, *as_list(region)])
@@ -167,8 +169,7 @@ def _stated_year(table: Table, options: CaseOptions) -> int:
             raise InputError(f"year must be like 2013 or 2556, got {options.year!r}.")
         return full_year(str(options.year))
     years = years_in(table.sheet) or years_in(table.title)
-    fiscal = frozenset({"fiscal", "fy", "งบประมาณ"})
-    if len(years) == 1 and not w.mentions(f"{table.sheet} {table.title}", fiscal):
+    if len(years) == 1 and not w.mentions(f"{table.sheet} {table.title}", w.FISCAL):
         return years.pop()
     raise InputError(
         f"{table.origin} does not give one calendar year for its periods. Give "

@@ -116,6 +116,8 @@ def _spans(records: pd.DataFrame, dates: np.ndarray) -> tuple[np.ndarray, np.nda
     closes = w.mentions(name, w.END) and not w.mentions(name, w.START)
     gap = since if closes else until
     uneven = (gap < step - slack) & ~at_new_year
+    a_month_apart = (until >= 28) & (until <= 31) & ~(since < 28)
+    uneven |= a_month_apart & (index.is_month_start | index.is_month_end) & (until % 7 > 0)
     if step not in (1, 7, 14, 28) or uneven.any():
         raise InputError(
             f"{_place(records, int(uneven.argmax()))}: the dates are not evenly daily, weekly or "
@@ -123,6 +125,11 @@ def _spans(records: pd.DataFrame, dates: np.ndarray) -> tuple[np.ndarray, np.nda
             f"{option('day_first', True)}, keep one series with "
             f"{option('where', {'COLUMN': 'VALUE'})}, or name a start and an end column with "
             f"{option('time', ['START', 'END'])}."
+        )
+    if step == 7 and (index.day_of_week == 5).all() and not w.mentions(name, w.START | w.END):
+        warn(
+            f"The dates in {name!r} are Saturdays, and are read as the first day of each week. "
+            "If they are the last, call the column 'week ending'; if not, 'week starting'."
         )
     reach = (np.where(gap <= step + slack, gap, step) - 1).astype(int) * _DAY
     return (dates - reach, dates) if closes else (dates, dates + reach)

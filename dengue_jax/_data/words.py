@@ -49,13 +49,16 @@ def says_only(text: str, vocabulary: frozenset[str], filler: frozenset[str]) -> 
 
 
 YEAR = _set("year years yr yyyy ano anio epiyear isoyear ปี พศ คศ")
-MONTH = _set("month months mon mo mm mes เดือน")
-WEEK = _set("week weeks wk ww w ew se sem semana epiweek eweek isoweek weeknum สัปดาห์")
+MONTH = _set("month months mon mth mo mm mes เดือน")
+WEEK = _set(
+    "week weeks wk ww w ew se sem semana epiweek eweek isoweek weeknum weekno weekofyear สัปดาห์"
+)
 DAY = _set("day dd dy dia วัน")
 DATE = _set("date time period data fecha periodo datetime timestamp วันที่")
 START = _set("start starting begin beginning from commencing ini inicio เริ่ม")
 END = _set("end ending ended to until fim fin final สิ้นสุด")
 EPIDEMIOLOGICAL = _set("epi epiweek eweek ew se epidemiological epidemiology epidemiologica mmwr")
+FISCAL = _set("fiscal fy งบประมาณ")
 TIME_FILLER = EPIDEMIOLOGICAL | _set(
     "of the no num number name iso calendar report reporting onset be ce ad de do ที่ year"
 )

@@ -105,6 +105,10 @@ def test_thai_wide_table(saved, encoding):
     assert rows(read_cases(saved(text, encoding))) == months("เชียงใหม่")
 
 
+def test_nan_is_a_province(saved):
+    assert read_cases(saved("province,month,cases\nNan,2013-01,1"))["region"][0] == "Nan"
+
+
 def test_latin_1(saved):
     text = "Município;Ano;Jan;Fev;Mar\nSão João;2013;5;1.234;0"
     assert rows(read_cases(saved(text, "latin-1"))) == months("São João")
