@@ -1,0 +1,219 @@
+"""A model as the numerics see it: plain functions of lists of scalars."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import jaxpr_as_fun
+
+from .._errors import InputError
+from .forcing import Forcing
+from .jaxprs import dependence
+from .model import INITIAL_PREFIX, Model, inputs_of, traced
+from .quantities import Namespace
+from .tracing import Edge, scalar
+
+Values = Mapping[str, Array]  # every parameter and every initial_<compartment>
+Scalars = Sequence[Array]
+Pieces = tuple[Array, ...]  # the current piece of each forcing
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The forcings of one point, each with its numbers."""
+
+    forcings: Sequence[tuple[str, Forcing, Values]] = ()
+
+    @property
+    def has_jumps(self) -> bool:
+        return any(forcing.has_jumps for _, forcing, _ in self.forcings)
+
+    def pieces_at(self, t: Any, side: str = "left") -> Pieces:
+        return tuple(forcing.piece_at(t, numbers, side) for _, forcing, numbers in self.forcings)
+
+    def next_jump(self, t: Array, pieces: Pieces) -> tuple[Array, Pieces]:
+        """When the first of `pieces` ends, and the pieces after that. Ties go one at a time."""
+        when, which = jnp.asarray(jnp.inf), jnp.asarray(-1)
+        for i, (_, forcing, numbers) in enumerate(self.forcings):
+            end = forcing.piece_end(pieces[i], numbers)
+            when, which = jnp.where(end < when, end, when), jnp.where(end < when, i, which)
+        following = tuple(piece + (which == i) for i, piece in enumerate(pieces))
+        return jnp.where(when < t, t, when), following
+
+    def first_whole_period(self, period: float) -> Array:
+        """A multiple of `period` from which every forcing repeats."""
+        starts = (forcing.repeats_from(numbers) for _, forcing, numbers in self.forcings)
+        return jnp.ceil(reduce(jnp.maximum, starts, jnp.zeros(())) / period) * period
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Equal if the equations are, so that it can key a cache of compiled code.
+
+    `period` and `laws` (the coefficients of conserved totals) depend on the values being swept,
+    and are filled in by `_analysis.structure` where an output needs them.
+    """
+
+    model: Model = field(compare=False)
+    jaxpr: Any = field(compare=False)
+    edges: tuple[Edge, ...] | None
+    fingerprint: str
+    period: float | None = None
+    laws: tuple[tuple[float, ...], ...] = ()
+
+    @classmethod
+    def of(cls, model: Model, dtype: str = "float64") -> "Equations":
+        trace = traced(model, dtype)
+        return cls(model, trace.rates, trace.edges, trace.fingerprint)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A jaxpr does not pickle, so a worker traces the model again."""
+        dtype = self.jaxpr.in_avals[0].dtype.name
+        return _retraced, (self.model, dtype, self.fingerprint, self.period, self.laws)
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        return {name: i for i, name in enumerate(self.model.compartments)}
+
+    @property
+    def infected(self) -> list[int]:
+        return [i for name, i in self.index.items() if name in self.model.infected]
+
+    @property
+    def flow_names(self) -> list[str]:
+        return list(dict.fromkeys(edge.name for edge in self.edges or () if edge.name))
+
+    @property
+    def forcings(self) -> tuple[tuple[str, Forcing], ...]:
+        return self.model._forcings
+
+    def resolve(self, given: Values, nudges: Values | None = None) -> dict[str, Array]:
+        """Every input: as `given`, or else its default. `nudges` are added, to differentiate by."""
+        return _Resolver(self.model, given, nudges or {}).all()
+
+    def initial(self, p: Values) -> list[Array]:
+        return [p[INITIAL_PREFIX + name] for name in self.index]
+
+    def schedule(self, p: Mapping[str, Any]) -> Schedule:
+        def numbers(name: str, forcing: Forcing) -> Values:
+            suffixes = forcing.parameters(name, self.model.params[name])
+            return {suffix: p[f"{name}_{suffix}"] for suffix in suffixes}
+
+        return Schedule([(name, f, numbers(name, f)) for name, f in self.forcings])
+
+    def rates(self, t: Any, y: Scalars, p: Values, pieces: Pieces) -> list[Array]:
+        now = {name: p[name] for name in self.model.params}
+        for (name, forcing, numbers), piece in zip(self.schedule(p).forcings, pieces, strict=True):
+            now[name] = forcing.value(t, now[name], numbers, piece)
+        return jaxpr_as_fun(self.jaxpr)(*(jnp.asarray(x, float) for x in (t, *y, *now.values())))
+
+    def amounts(self, rates: Scalars, y: Scalars) -> list[Array]:
+        """What each flow moves a day."""
+        if self.edges is None:
+            return list(rates)
+        return [
+            rate if edge.source is None else rate * y[self.index[edge.source]]
+            for edge, rate in zip(self.edges, rates, strict=True)
+        ]
+
+    def balance(
+        self, amounts: Scalars, arrives: Callable[[Edge], bool] = lambda edge: True
+    ) -> list[Array]:
+        """dy/dt. A flow for which `arrives` is false leaves its source but reaches no target."""
+        if self.edges is None:
+            return list(amounts)
+        net: dict[str | None, Array] = {}
+        flows = list(zip(self.edges, amounts, strict=True))
+        for edge, amount in flows:
+            if edge.target is not None and arrives(edge):
+                net[edge.target] = net[edge.target] + amount if edge.target in net else amount
+        for edge, amount in flows:
+            if edge.source is not None:
+                net[edge.source] = net[edge.source] - amount if edge.source in net else -amount
+        return [net[name] if name in net else jnp.zeros(()) for name in self.index]
+
+    def derivative(self, t: Any, y: Scalars, p: Values, pieces: Pieces) -> list[Array]:
+        return self.balance(self.amounts(self.rates(t, y, p, pieces), y))
+
+    def total(self, amounts: Scalars, counts: Callable[[Edge], bool]) -> Array:
+        chosen = [x for edge, x in zip(self.edges or (), amounts, strict=True) if counts(edge)]
+        return reduce(jnp.add, chosen) if chosen else jnp.zeros(())
+
+    def time_marks(self) -> list[int]:
+        """For each input of the jaxpr, 1 if it changes with time."""
+        forced = {name for name, _ in self.forcings}
+        return [1, *[0] * len(self.index), *(int(name in forced) for name in self.model.params)]
+
+    @cached_property
+    def varies_in_time(self) -> list[bool]:
+        """For each rate."""
+        return [bool(mark) for mark in dependence(self.jaxpr, self.time_marks())]
+
+    @cached_property
+    def dynamic(self) -> list[int]:
+        """The compartments other than mere counters, on which no derivative depends."""
+        size = len(self.index)
+        marks = [0, *(1 << i for i in range(size)), *[0] * len(self.model.params)]
+        needs = dependence(self.jaxpr, marks)
+        if self.edges is not None:
+            rates, needs = needs, [0] * size
+            for edge, mark in zip(self.edges, rates, strict=True):
+                mark |= 1 << self.index[edge.source] if edge.source else 0
+                for name in filter(None, (edge.source, edge.target)):
+                    needs[self.index[name]] |= mark
+        kept = list(range(size))
+        while True:
+            used = reduce(int.__or__, (needs[i] for i in kept))
+            fewer = [i for i in kept if used >> i & 1 or i in self.infected]
+            if fewer == kept or not fewer:
+                return kept
+            kept = fewer
+
+    @cached_property
+    def reads_time(self) -> bool:
+        """Whether the model's own function uses `t`."""
+        return any(dependence(self.jaxpr, [1] + [0] * (len(self.jaxpr.in_avals) - 1)))
+
+
+def _retraced(model: Model, dtype: str, fingerprint: str, period: Any, laws: Any) -> Equations:
+    equations = Equations.of(model, dtype)
+    if equations.fingerprint != fingerprint:
+        raise InputError(
+            f"The equations of {model.name} differ on a worker. Give the workers the same model "
+            "code and the same versions of jax and dengue_jax."
+        )
+    return replace(equations, period=period, laws=laws)
+
+
+class _Resolver:
+    """Stands in for `p` while defaults that follow other parameters are worked out."""
+
+    def __init__(self, model: Model, given: Values, nudges: Values) -> None:
+        self._inputs, self._given, self._nudges = inputs_of(model), given, nudges
+        self._values: dict[str, Array] = {}
+        self._open: list[str] = []
+
+    def all(self) -> dict[str, Array]:
+        return {name: self._value(name) for name in self._inputs}
+
+    def _value(self, name: str) -> Array:
+        if name in self._open:
+            raise InputError(f"The defaults of {' and '.join(self._open)} follow each other.")
+        if name not in self._values:
+            self._open.append(name)
+            value = self._given.get(name, self._inputs[name].default)
+            value = scalar(name, value(_Lazy(self._value)) if callable(value) else value)
+            self._values[name] = value + self._nudges[name] if name in self._nudges else value
+            self._open.pop()
+        return self._values[name]
+
+
+class _Lazy(Namespace):
+    def __init__(self, value_fn: Callable[[str], Array]) -> None:
+        self._value_fn = value_fn
+
+    def __getattr__(self, name: str) -> Array:
+        return self._value_fn(name)

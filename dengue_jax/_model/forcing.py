@@ -1,0 +1,199 @@
+"""Ways for a parameter to vary in time.
+
+A forcing with jumps is a run of numbered smooth pieces. The solver carries the number of the
+current piece, so the value on either side of a jump never hangs on how a time was rounded, and
+pieces of zero length still pass on their derivatives.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import InputError
+from .quantities import NON_NEGATIVE, UNIT_INTERVAL, Parameter, one_number
+
+YEAR = 365.0
+Numbers = Mapping[str, Any]  # a forcing's own parameters, by the suffix of their names
+
+
+class Forcing(ABC):
+    """Made by `seasonal`, `pulse` or `series`, and given to `Model.force`."""
+
+    has_jumps: ClassVar[bool] = True
+
+    @abstractmethod
+    def parameters(self, name: str, forced: Parameter) -> dict[str, Parameter]:
+        """The forcing's numbers, by suffix."""
+
+    @abstractmethod
+    def value(self, t: Array, own_value: Array, numbers: Numbers, piece: Array) -> Array: ...
+
+    @abstractmethod
+    def periods(self, numbers: Numbers) -> list[float] | None:
+        """The periods that occur among arrays of `numbers`, or None if it does not repeat."""
+
+    def piece_at(self, t: Array, numbers: Numbers, side: str) -> Array:
+        """At a jump, the piece that ends there (`side` "left") or starts there ("right")."""
+        return jnp.zeros((), int)
+
+    def piece_end(self, piece: Array, numbers: Numbers) -> Array:
+        return jnp.asarray(jnp.inf)
+
+    def repeats_from(self, numbers: Numbers) -> Any:
+        return 0.0
+
+    def check_covers(self, name: str, days: float) -> None:
+        """Raise unless the forcing is defined from day 0 to `days`."""
+        return
+
+
+@dataclass(frozen=True)
+class Seasonal(Forcing):
+    amplitude: float
+    phase: float
+    period: float
+    has_jumps: ClassVar[bool] = False
+
+    def parameters(self, name: str, forced: Parameter) -> dict[str, Parameter]:
+        return {
+            "amplitude": Parameter(self.amplitude, "1", f"seasonal swing of {name}", UNIT_INTERVAL),
+            "phase": Parameter(self.phase, "day", f"day on which {name} rises through its mean"),
+        }
+
+    def value(self, t: Array, own_value: Array, numbers: Numbers, piece: Array) -> Array:
+        angle = (t - numbers["phase"]) * (2 * math.pi / self.period)
+        return own_value * (1 + numbers["amplitude"] * jnp.sin(angle))
+
+    def periods(self, numbers: Numbers) -> list[float]:
+        return [self.period]
+
+
+@dataclass(frozen=True)
+class Pulse(Forcing):
+    """Even pieces are off, odd pieces are on."""
+
+    start: float
+    duration: float
+    level: float
+    every: float | None
+
+    def parameters(self, name: str, forced: Parameter) -> dict[str, Parameter]:
+        numbers = {
+            "start": Parameter(self.start, "day", f"first day of the {name} pulse"),
+            "duration": Parameter(
+                self.duration, "day", f"length of the {name} pulse", NON_NEGATIVE
+            ),
+            "level": Parameter(self.level, forced.unit, f"{name} during the pulse", forced.bounds),
+        }
+        if self.every is not None:
+            meaning = f"time between the starts of {name} pulses"
+            numbers["every"] = Parameter(self.every, "day", meaning, (1e-3, math.inf))
+        return numbers
+
+    def value(self, t: Array, own_value: Array, numbers: Numbers, piece: Array) -> Array:
+        return jnp.where(piece & 1, numbers["level"], own_value)
+
+    def periods(self, numbers: Numbers) -> list[float] | None:
+        return None if self.every is None else np.unique(numbers["every"]).tolist()
+
+    def piece_at(self, t: Array, numbers: Numbers, side: str) -> Array:
+        piece = jnp.zeros((), int)
+        if self.every is not None:
+            pulses = jnp.floor((t - numbers["start"]) / numbers["every"]) - 1
+            piece = 2 * jnp.maximum(pulses, 0).astype(int)
+        ends = jnp.stack([self.piece_end(piece + i, numbers) for i in range(6)])
+        return piece + jnp.sum(ends < t if side == "left" else ends <= t)
+
+    def piece_end(self, piece: Array, numbers: Numbers) -> Array:
+        if self.every is None:
+            on_at = jnp.where(piece < 2, numbers["start"], jnp.inf)
+            duration = numbers["duration"]
+        else:
+            on_at = numbers["start"] + (piece >> 1) * numbers["every"]
+            duration = jnp.minimum(numbers["duration"], numbers["every"])
+        return jnp.where(piece & 1, on_at + duration, on_at)
+
+    def repeats_from(self, numbers: Numbers) -> Any:
+        return numbers["start"]
+
+
+@dataclass(frozen=True, eq=False)
+class Series(Forcing):
+    """Piece i runs from `days[i]` to `days[i + 1]`, starting at `values[i]`."""
+
+    days: np.ndarray
+    values: np.ndarray
+    slopes: np.ndarray
+    repeats: bool
+
+    def parameters(self, name: str, forced: Parameter) -> dict[str, Parameter]:
+        forced.check(f"In the series, {name}", self.values)
+        return {
+            "scale": Parameter(1.0, "1", f"factor on the {name} series", NON_NEGATIVE),
+            "offset": Parameter(0.0, forced.unit, f"added to the {name} series"),
+        }
+
+    def _locate(self, piece: Array) -> tuple[Array, Any]:
+        """The row of a piece, and the days that earlier repeats add."""
+        if not self.repeats:
+            return jnp.clip(piece, 0, len(self.values) - 1), 0.0
+        years = jnp.floor((piece + 0.5) / len(self.values))
+        return piece - years.astype(int) * len(self.values), years * YEAR
+
+    def value(self, t: Array, own_value: Array, numbers: Numbers, piece: Array) -> Array:
+        row, shift = self._locate(piece)
+        value = jnp.asarray(self.values)[row]
+        if self.slopes.any():
+            value += jnp.asarray(self.slopes)[row] * (t - (jnp.asarray(self.days)[row] + shift))
+        return numbers["scale"] * value + numbers["offset"]
+
+    def periods(self, numbers: Numbers) -> list[float] | None:
+        return [YEAR] if self.repeats else None
+
+    def piece_at(self, t: Array, numbers: Numbers, side: str) -> Array:
+        years = jnp.floor((t - self.days[0]) / YEAR) if self.repeats else jnp.zeros(())
+        row = jnp.searchsorted(jnp.asarray(self.days), t - years * YEAR, side="right") - 1
+        return (row + years.astype(int) * len(self.values)).astype(int)
+
+    def piece_end(self, piece: Array, numbers: Numbers) -> Array:
+        row, shift = self._locate(piece)
+        ends = self.days[1:] if self.repeats else np.append(self.days[1:-1], np.inf)
+        return jnp.asarray(ends)[row] + shift
+
+    def check_covers(self, name: str, days: float) -> None:
+        if not self.repeats and (self.days[0] > 0 or self.days[-1] < days):
+            raise InputError(
+                f"The series for {name} covers days {self.days[0]:g} to {self.days[-1]:g}, but the "
+                f"run needs days 0 to {days:g}. Give a longer series, shorten the run, or pass "
+                "repeat=True to repeat one year."
+            )
+
+
+def seasonal(amplitude: float, phase: float = 0.0, *, period: float = YEAR) -> Forcing:
+    """Multiply a parameter by ``1 + amplitude * sin(2 pi (t - phase) / period)``.
+
+    Forcing `x` with it adds the parameters `x_amplitude` and `x_phase`.
+    """
+    if (period := one_number("period", period)) <= 0:
+        raise InputError(f"period must be a positive number of days, but is {period:g}.")
+    return Seasonal(one_number("amplitude", amplitude), one_number("phase", phase), period)
+
+
+def pulse(start: float, duration: float, level: float, *, every: float | None = None) -> Forcing:
+    """Hold a parameter at `level` for `duration` days from day `start`, once or `every` so often.
+
+    Forcing `x` with it adds the parameters `x_start`, `x_duration`, `x_level` and, if it
+    repeats, `x_every`. Outside the pulse `x` has its own value.
+    """
+    return Pulse(
+        one_number("start", start),
+        one_number("duration", duration),
+        one_number("level", level),
+        None if every is None else one_number("every", every),
+    )

@@ -1,0 +1,105 @@
+"""Questions about a traced function: what depends on what, and whether two are the same."""
+
+import hashlib
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
+
+_ELEMENTWISE = frozenset(
+    "add add_any sub mul div neg abs sign max min exp log log1p expm1 sin cos tanh logistic sqrt "
+    "pow integer_pow square select_n convert_element_type lt le gt ge eq ne and or not copy".split()
+)
+
+
+def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+    added = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
+    return np.broadcast_to(np.expand_dims(x, added), shape)
+
+
+def _slice(x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim)) or ...]
+
+
+_REARRANGING: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "slice": _slice,
+    "squeeze": lambda x, dimensions: x.squeeze(dimensions),
+    "reshape": lambda x, new_sizes, dimensions, **_: (
+        x if dimensions is None else x.transpose(dimensions)
+    ).reshape(new_sizes),
+    "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
+    "stack": lambda *xs, axis: np.stack(xs, axis),
+    "unstack": lambda x, axis: list(np.moveaxis(x, axis, 0)),
+}
+
+Visit = Callable[[Any, list[int]], None]
+
+
+def dependence(jaxpr: Any, marks: Sequence[int], visit: Visit | None = None) -> list[int]:
+    """For each output, the union of the bit masks `marks` of the inputs that can affect it.
+
+    It never misses a dependence. It follows single elements through the commonest operations,
+    and takes any other to mix all of its operands. `visit` sees each equation and its operands.
+    """
+    inputs = [_filled(aval.shape, mark) for aval, mark in zip(jaxpr.in_avals, marks, strict=True)]
+    return [_union(x) for x in _propagate(jaxpr, inputs, visit)]
+
+
+def _filled(shape: tuple[int, ...], mark: Any) -> np.ndarray:
+    return np.full(shape, mark, object)
+
+
+def _union(marks: np.ndarray) -> int:
+    return int(np.bitwise_or.reduce(marks, axis=None, initial=0))
+
+
+def _propagate(closed: Any, inputs: list[np.ndarray], visit: Visit | None) -> list[np.ndarray]:
+    jaxpr = closed.jaxpr
+    marks = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any) -> np.ndarray:
+        known = not isinstance(atom, Literal) and atom in marks
+        return marks[atom] if known else _filled(atom.aval.shape, 0)
+
+    for equation in jaxpr.eqns:
+        name, args = equation.primitive.name, [read(atom) for atom in equation.invars]
+        if name == "jit":
+            results = _propagate(equation.params["jaxpr"], args, visit)
+        elif name in _REARRANGING:
+            result = _REARRANGING[name](*args, **equation.params)
+            results = result if equation.primitive.multiple_results else [result]
+        else:
+            if visit:
+                visit(equation, [_union(arg) for arg in args])
+            mark: Any = 0
+            for arg in args:
+                mark = mark | (arg if name in _ELEMENTWISE else _union(arg))
+            results = [mark] * len(equation.outvars)
+        for var, result in zip(equation.outvars, results, strict=True):
+            marks[var] = _filled(var.aval.shape, result)
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def digest(jaxpr: Any) -> str:
+    """A hash of what a jaxpr computes, the same in every process with the same JAX."""
+    parts = [np.asarray(const).tobytes().hex() for const in getattr(jaxpr, "consts", ())]
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    numbers = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+    def label(atom: Any) -> str:
+        if isinstance(atom, Literal):
+            return f"={np.asarray(atom.val).tolist()!r}"
+        return f"{numbers.setdefault(atom, len(numbers))}{atom.aval.shape}"
+
+    for equation in jaxpr.eqns:
+        parts += [equation.primitive.name, *map(label, [*equation.invars, *equation.outvars])]
+        for key, value in sorted(equation.params.items()):
+            if inner := list(jaxprs_in_params({key: value})):
+                parts += map(digest, value if isinstance(value, tuple) else [value][: len(inner)])
+            elif key != "name" and "sharding" not in key and "mesh" not in key:
+                parts.append("" if callable(value) else re.sub(r"0x\w+", "", repr(value)))
+    parts += map(label, jaxpr.outvars)
+    return hashlib.sha256(" ".join(parts).encode()).hexdigest()

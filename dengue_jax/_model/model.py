@@ -1,0 +1,178 @@
+"""The model as users declare it."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+from .._errors import InputError, unknown_name
+from . import display
+from .flows import Flow
+from .forcing import Forcing
+from .quantities import NON_NEGATIVE, Compartment, Parameter, check_names, one_number
+from .tracing import Traced, captured_values, trace
+
+Initial = float | Callable[[Any], Any]
+INITIAL_PREFIX = "initial_"
+
+
+class Model:
+    """A compartment model, given as a pure JAX function that lists its flows.
+
+    Parameters
+    ----------
+    name
+        Stored with every result.
+    flows
+        ``flows(t, y, p)`` returns a list made with `birth`, `death`, `transition` and
+        `infection`. `t` is in days; `y` and `p` have one attribute per name.
+    compartments
+        The initial value of each: a number, a function of `p`, or a `Compartment`.
+    params
+        The default of each: a number, a function of `p`, or a `Parameter`.
+    infected
+        The compartments that carry infection, latent ones included. Reproduction numbers need it.
+    period
+        The days after which the flows repeat, if they use `t`.
+    disease_free
+        ``disease_free(p)`` returns the disease-free state by name; those left out are zero.
+        Without it the state is found numerically.
+    presets
+        Named parameter sets, to pass as ``params=model.presets[name]``.
+    description
+        A line on what the model is and where it comes from.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        flows: Callable[[Any, Any, Any], Sequence[Flow]],
+        *,
+        compartments: Mapping[str, Initial | Compartment],
+        params: Mapping[str, Initial | Parameter] | None = None,
+        infected: Sequence[str] = (),
+        period: float | None = None,
+        disease_free: Callable[[Any], Mapping[str, Any]] | None = None,
+        presets: Mapping[str, Mapping[str, float]] | None = None,
+        description: str = "",
+    ) -> None:
+        if not isinstance(name, str) or not callable(flows):
+            raise InputError("A model takes a name and then a function f(t, y, p), in that order.")
+        if not isinstance(compartments, Mapping) or not compartments:
+            raise InputError("compartments must be a dict of initial values, such as {'S': 0.99}.")
+        if not isinstance(params or {}, Mapping):
+            raise InputError("params must be a dict of defaults, such as {'beta': 0.3}.")
+        self.name, self.description = name, description
+        self.compartments = {
+            key: value if isinstance(value, Compartment) else Compartment(value)
+            for key, value in compartments.items()
+        }
+        self.params = {
+            key: value if isinstance(value, Parameter) else Parameter(value)
+            for key, value in (params or {}).items()
+        }
+        self.infected = (infected,) if isinstance(infected, str) else tuple(dict.fromkeys(infected))
+        self.period = None if period is None else one_number("period", period)
+        self.presets = {key: dict(values) for key, values in (presets or {}).items()}
+        self._function, self._disease_free = flows, disease_free
+        self._forcings: tuple[tuple[str, Forcing], ...] = ()
+        self._check()
+
+    _has_flows = True
+
+    @staticmethod
+    def from_vector_field(
+        name: str, f: Callable[[Any, Any, Any], Mapping[str, Any]], **options: Any
+    ) -> "Model":
+        """A model from ``f(t, y, p)`` that returns a dict of derivatives.
+
+        It takes the keywords of `Model`. Its states may be negative, and it has everything but
+        reproduction numbers and ``solver="nsfd"``, which need flows.
+        """
+        model = Model.__new__(Model)
+        model._has_flows = False
+        Model.__init__(model, name, cast(Any, f), **options)
+        return model
+
+    def force(self, **forcings: Forcing) -> "Model":
+        """A copy in which each named parameter follows a `seasonal`, `pulse` or `series`.
+
+        The numbers of a forcing become parameters, such as `c_m_start`. Initial values use the
+        parameter's own value; a default that follows a forced parameter is not itself forced.
+        """
+        model = copy.copy(self)
+        model.params = dict(self.params)
+        for name, forcing in forcings.items():
+            if name not in self.params:
+                raise unknown_name("parameter", name, self.params)
+            if not isinstance(forcing, Forcing):
+                raise InputError(
+                    f"{name} must be forced with dj.seasonal, dj.pulse or dj.series, not "
+                    f"{forcing!r:.60}. For a constant, use params=."
+                )
+            for suffix, parameter in forcing.parameters(name, self.params[name]).items():
+                if f"{name}_{suffix}" in model.params:
+                    raise InputError(
+                        f"{self.name} already has a parameter {name}_{suffix}. To change the "
+                        "forcing, set that parameter or start again from the unforced model."
+                    )
+                model.params[f"{name}_{suffix}"] = parameter
+            model._forcings += ((name, forcing),)
+        model._check()
+        return model
+
+    def __repr__(self) -> str:
+        return display.as_text(self, traced(self))
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self, traced(self))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_traces": {}}  # jaxprs do not pickle
+
+    def _check(self) -> None:
+        check_names("compartment", self.compartments)
+        check_names("parameter", self.params)
+        for name in self.infected:
+            if name not in self.compartments:
+                raise unknown_name("infected compartment", name, self.compartments)
+        for name in self.compartments:
+            if clash := {name, INITIAL_PREFIX + name} & self.params.keys():
+                raise InputError(f"The parameter {clash.pop()} clashes with compartment {name}.")
+        if self.period is not None and self.period <= 0:
+            raise InputError(f"period must be a positive number of days, but is {self.period:g}.")
+        known = inputs_of(self)
+        for name, parameter in known.items():
+            if not callable(parameter.default):
+                parameter.check(name, one_number(name, parameter.default))
+        for values in self.presets.values():
+            for name, value in values.items():
+                if name not in known:
+                    raise unknown_name("parameter in a preset", name, known)
+                known[name].check(name, value)
+        self._traces: dict[str, tuple[Any, Traced]] = {}
+        traced(self)
+
+
+def inputs_of(model: Model) -> dict[str, Parameter]:
+    """All that can be set or swept: the parameters, and `initial_<compartment>`."""
+    if not isinstance(model, Model):
+        raise InputError(f"Expected a Model, such as dj.models.sei_asei, but got {model!r:.60}.")
+    starts = {}
+    for name, compartment in model.compartments.items():
+        start = Parameter(compartment.initial, compartment.unit, f"initial {name}")
+        starts[INITIAL_PREFIX + name] = (
+            replace(start, bounds=NON_NEGATIVE) if model._has_flows else start
+        )
+    return model.params | starts
+
+
+def traced(model: Model, dtype: str = "float64") -> Traced:
+    """The model's functions as jaxprs, traced anew if a global that they read has changed."""
+    defaults = {name: parameter.default for name, parameter in inputs_of(model).items()}
+    functions = [model._function, model._disease_free, *defaults.values()]
+    seen, result = model._traces.get(dtype, (None, None))
+    if result is None or seen != captured_values(functions):
+        result = trace(model, defaults, dtype)
+        model._traces[dtype] = (captured_values(functions), result)
+    return result

@@ -1,0 +1,108 @@
+"""Parameters and compartments, and the namespace through which a model reads them."""
+
+import keyword
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, unknown_name
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter with its documentation and allowed range.
+
+    Parameters
+    ----------
+    default
+        A number, or a function of `p` for one that follows other parameters unless it is set.
+    unit, meaning
+        Shown with the model, and stored with results.
+    bounds
+        The lowest and highest allowed value, both included.
+    """
+
+    default: float | Callable[[Any], Any]
+    unit: str = ""
+    meaning: str = ""
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+
+    def check(self, name: str, values: Any) -> np.ndarray:
+        """`values` as float64, if all are allowed."""
+        numbers = finite_numbers(name, values)
+        low, high = self.bounds
+        outside = numbers[(numbers < low) | (numbers > high)]
+        if outside.size:
+            allowed = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+            raise InputError(f"{name} = {outside[0]:g} is out of range: it must be {allowed}.")
+        return numbers
+
+
+@dataclass(frozen=True)
+class Compartment:
+    """A compartment with its documentation. `initial` is a number or a function of `p`."""
+
+    initial: float | Callable[[Any], Any]
+    unit: str = ""
+    meaning: str = ""
+
+
+NON_NEGATIVE = (0.0, math.inf)
+UNIT_INTERVAL = (0.0, 1.0)
+
+
+def finite_numbers(name: str, values: Any) -> np.ndarray:
+    try:
+        given = np.asarray(values)
+        if given.dtype.kind not in "biufO" or any(x is None for x in given.flat[:1]):
+            raise TypeError
+        numbers = given.astype(np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numeric, but is {values!r:.80}.") from None
+    bad = np.flatnonzero(~np.isfinite(numbers))
+    if bad.size:
+        where = f" at position {bad[0]}" if numbers.size > 1 else ""
+        value = "NaN" if np.isnan(numbers.flat[bad[0]]) else "infinite"
+        raise InputError(f"{name} is {value}{where}. Every value must be a finite number.")
+    return numbers
+
+
+def one_number(name: str, value: Any) -> float:
+    number = finite_numbers(name, value)
+    if number.size != 1:
+        raise InputError(
+            f"{name} must be one number, but has {number.size}. To vary it, put it in the grid."
+        )
+    return float(number.item())
+
+
+def check_names(kind: str, names: Iterable[Any]) -> None:
+    """Names become attributes and zarr paths, so only plain identifiers will do."""
+    for name in names:
+        if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
+            raise InputError(
+                f"{name!r} cannot name a {kind}. Use letters, digits and underscores, "
+                "starting with a letter."
+            )
+        if keyword.iskeyword(name):
+            raise InputError(f"{name!r} is a Python keyword. Call the {kind} {name}_ instead.")
+
+
+class Namespace:
+    """`y` or `p`: read a value as ``y.I`` or ``y["I"]``."""
+
+    def __init__(self, kind: str, values: Mapping[str, Any]) -> None:
+        self.__dict__.update(values, _kind=kind)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise unknown_name(self._kind, name, (x for x in vars(self) if x != "_kind"))
+
+    def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):
+            raise InputError(f"Read each {self._kind} by its name, not by position.")
+        return getattr(self, name)

@@ -1,0 +1,45 @@
+"""Why a point has, or has not, a result. The numbers are part of the store format."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    NOT_RUN = -1
+    OK = 0
+    STEP_LIMIT = 1
+    STEP_TOO_SMALL = 2
+    NOT_FINITE = 3
+    NEGATIVE = 4
+    NOT_CONVERGED = 5
+    UNDERFLOW = 6
+
+
+# Asks for the point to be solved again with the stiff solver. It never reaches a result.
+STIFF = 100
+
+EXPLANATIONS = {
+    Status.STEP_LIMIT: (
+        "reached the step limit",
+        "Raise max_steps, loosen rtol, or use solver='rodas5p' if the model is stiff.",
+    ),
+    Status.STEP_TOO_SMALL: (
+        "needed a vanishingly small step",
+        "The solution probably blows up; check the equations at these values.",
+    ),
+    Status.NOT_FINITE: (
+        "gave NaN or infinity",
+        "Look for a blow-up, a division by zero, or a log or root of a negative number.",
+    ),
+    Status.NEGATIVE: (
+        "ended with a negative compartment",
+        "Check that no rate or birth is negative at these values, or use a smaller dt.",
+    ),
+    Status.NOT_CONVERGED: (
+        "found no steady state",
+        "Check that no population grows without limit, or give the model disease_free=.",
+    ),
+    Status.UNDERFLOW: (
+        "fell below the range of float32",
+        "Run these points with dtype='float64'.",
+    ),
+}
