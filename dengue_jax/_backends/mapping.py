@@ -23,7 +23,7 @@ class Mapped:
     """`function` compiled for many points. It maps a pytree shaped like `example` to a pytree."""
 
     def __init__(self, function: Callable[[Any], Any], example: Any, backend: str) -> None:
-        with jax.enable_x64(True):
+        with jax.enable_x64(all(x.dtype != np.float32 for x in jax.tree.leaves(example))):
             self.jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(example)
             self._structure = jax.tree.structure(shapes)
             self.kernel = _kernel(self.jaxpr, backend)

@@ -37,7 +37,10 @@ class VmapKernel:
         tile = self.tile
         starts = list(range(0, count, tile))[::-1]
         if self._devices[0].platform == "cpu":
-            seats = [self._devices[i % len(self._devices)] for i in range(max(threads, len(self._devices)))]
+            seats = [
+                self._devices[i % len(self._devices)]
+                for i in range(max(threads, len(self._devices)))
+            ]
         else:
             seats = 2 * self._devices  # one tile is copied while the other is computed
         seats = seats[: len(starts)]

@@ -55,7 +55,9 @@ def test_error_bound(name, target):
 @pytest.mark.parametrize("target", TARGETS)
 def test_power_error_grows_only_with_the_exponent(target):
     x = spread(1e300, False, 1e-300)
-    y = RNG.uniform(-1, 1, x.size) * np.minimum(700 / np.abs(np.log(x)), RNG.choice([3, 200], x.size))
+    y = RNG.uniform(-1, 1, x.size) * np.minimum(
+        700 / np.abs(np.log(x)), RNG.choice([3, 200], x.size)
+    )
     (got,) = on_simd(jnp.power, x, y, target=target)
     assert (ulps(got, mpmath.power, x, y) <= 3 + 1.5 * np.abs(y)).all()
 

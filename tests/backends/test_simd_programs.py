@@ -62,22 +62,65 @@ def long_scan(x, k):
 
 PROGRAMS = {
     "contact matrix": lambda x, k: (MATRIX @ x, jnp.outer(x, x) @ MATRIX, jnp.trace(x * MATRIX)),
-    "batched product": lambda x, k: jnp.einsum("bij,bj->bi", (x * MATRIX).reshape(2, 4, 2), x.reshape(2, 2)),
+    "batched product": lambda x, k: jnp.einsum(
+        "bij,bj->bi", (x * MATRIX).reshape(2, 4, 2), x.reshape(2, 2)
+    ),
     "short interp": lambda x, k: jnp.interp(x, jnp.linspace(-1, 1, 5), TABLE[:5]),
     "long interp": lambda x, k: jnp.interp(x[0], np.linspace(-1, 1, 400), TABLE, period=1.5),
     "interp of values": lambda x, k: jnp.interp(x[0], jnp.arange(4.0) - 2, x),
-    "indexing": lambda x, k: (x[k], jnp.asarray(MATRIX)[k, k - 1], jnp.take(x, k), x[np.array([3, 0])]),
+    "indexing": lambda x, k: (
+        x[k],
+        jnp.asarray(MATRIX)[k, k - 1],
+        jnp.take(x, k),
+        x[np.array([3, 0])],
+    ),
     "updates": lambda x, k: (x.at[k].set(1), x.at[k].add(2), x.at[1:3].mul(x[0]), x.at[k].max(0)),
-    "slices": lambda x, k: (lax.dynamic_slice(x, (k,), (2,)), lax.dynamic_update_slice(x, x[:2], (k,))),
-    "shapes": lambda x, k: (jnp.pad(x, (1, 2)), jnp.roll(x, 1), jnp.tile(x, 2), x[::-2], jnp.diag(x), *x),
+    "slices": lambda x, k: (
+        lax.dynamic_slice(x, (k,), (2,)),
+        lax.dynamic_update_slice(x, x[:2], (k,)),
+    ),
+    "shapes": lambda x, k: (
+        jnp.pad(x, (1, 2)),
+        jnp.roll(x, 1),
+        jnp.tile(x, 2),
+        x[::-2],
+        jnp.diag(x),
+        *x,
+    ),
     "reductions": lambda x, k: (x.prod(), x.max(), x.argmin(), x.cumsum(), (x > 0).all(), x.var()),
     "sorting": lambda x, k: (jnp.sort(x), jnp.argsort(jnp.round(x)), jnp.median(x)),
-    "integers": lambda x, k: (k // 3, k % -4, 7 // k, lax.div(7, k), lax.rem(7, k), k << k, -k >> 1, abs(k)),
+    "integers": lambda x, k: (
+        k // 3,
+        k % -4,
+        7 // k,
+        lax.div(7, k),
+        lax.rem(7, k),
+        k << k,
+        -k >> 1,
+        abs(k),
+    ),
     "large integers": lambda x, k: (k + 2**60) * 3 + 1,
-    "conversions": lambda x, k: ((x * 1e10).astype(jnp.int32), x.astype(bool), k.astype(jnp.uint8), k > 2),
-    "rounding": lambda x, k: (jnp.round(k / 2), lax.round(k / 2), jnp.ceil(x), jnp.sign(x), x % 0.3, x // 0.3),
+    "conversions": lambda x, k: (
+        (x * 1e10).astype(jnp.int32),
+        x.astype(bool),
+        k.astype(jnp.uint8),
+        k > 2,
+    ),
+    "rounding": lambda x, k: (
+        jnp.round(k / 2),
+        lax.round(k / 2),
+        jnp.ceil(x),
+        jnp.sign(x),
+        x % 0.3,
+        x // 0.3,
+    ),
     "powers": lambda x, k: (x**3, x**-2, abs(x) ** 0.3, 2.0**x, x**k, jnp.cbrt(x), jnp.hypot(x, 2)),
-    "library functions": lambda x, k: (jax.scipy.special.erf(x), jnp.cosh(x), jnp.arctan2(x, 2), jax.nn.softplus(x)),
+    "library functions": lambda x, k: (
+        jax.scipy.special.erf(x),
+        jnp.cosh(x),
+        jnp.arctan2(x, 2),
+        jax.nn.softplus(x),
+    ),
     "switch": lambda x, k: lax.switch(k, [jnp.sin, lambda v: v, jnp.exp], x),
     "nested control": lambda x, k: collatz_steps(k),
     "record": record,
@@ -87,7 +130,7 @@ PROGRAMS = {
     "buffer in branches": buffer_in_branches,
     "long scan": long_scan,
     "gradient of a long scan": lambda x, k: jax.grad(lambda v: long_scan(v, k)[0].sum())(x),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
@@ -142,7 +185,9 @@ def test_generated_programs_match_jax(instructions, target):
     def program(x):
         values = [x, jnp.cos(3 * x), jnp.asarray(TABLE[:4])]
         for operation, a, b in instructions:
-            values.append(OPERATIONS[operation](values[-1 - a % len(values)], values[b % len(values)]))
+            values.append(
+                OPERATIONS[operation](values[-1 - a % len(values)], values[b % len(values)])
+            )
         return values
 
     assert_matches_jax(program, X, target=target, rtol=1e-10, atol=1e-11)

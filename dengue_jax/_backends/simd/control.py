@@ -1,6 +1,7 @@
 """Rules for loops and branches, which lanes may take differently."""
 
 from collections.abc import Callable, Iterator, Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,7 @@ def _carry_slots(graph: Graph, body: Any, carry: Sequence[Value]) -> list[_Slot]
         if equation.primitive.name.startswith(("scatter", "dynamic_update_slice"))
     }
     # A short vector of the same shape is far more likely a state than a record.
-    large = {s for s in written if np.prod(s) > LARGEST_IN_REGISTERS * (1 if len(s) > 1 else 8)}
+    large = {s for s in written if prod(s) > LARGEST_IN_REGISTERS * (1 if len(s) > 1 else 8)}
     return [_Slot(graph, value, value.shape in large) for value in carry]
 
 
@@ -158,7 +159,7 @@ def _scan(graph: Graph, evaluate: Evaluate, *args: Value, **params: Any) -> list
         for count in range(length):
             carry = step(carry, graph.constant(count, INT))
         return [*carry, *records]
-    records += [Buffer(Storage(dtype, int(np.prod(shape))), shape) for shape, dtype in shapes]
+    records += [Buffer(Storage(dtype, prod(shape)), shape) for shape, dtype in shapes]
     slots = _carry_slots(graph, body, carry)
     with graph.count(length) as index:
         _set_all(graph, slots, step([slot.get() for slot in slots], index))
@@ -191,7 +192,7 @@ def _cond(
         ]
     else:
         defaults = evaluate(graph, branches[idle], args)
-    slots = [_Slot(graph, value, np.prod(value.shape) > _UNROLL_BUDGET) for value in defaults]
+    slots = [_Slot(graph, value, prod(value.shape) > _UNROLL_BUDGET) for value in defaults]
     for i, branch in enumerate(branches):
         if i != idle:
             with graph.when(taken(i), rare=idle is not None):

@@ -82,7 +82,9 @@ class Emitter:
         return f"<{self.width} x {_scalar(dtype)}>"
 
     def _tag(self, dtype: np.dtype) -> str:
-        return f"v{self.width}" + (f"f{8 * dtype.itemsize}" if dtype.kind == "f" else _scalar(dtype))
+        return f"v{self.width}" + (
+            f"f{8 * dtype.itemsize}" if dtype.kind == "f" else _scalar(dtype)
+        )
 
     def _fresh(self, prefix: str = "%v") -> str:
         return f"{prefix}{next(self._numbers)}"
@@ -201,7 +203,9 @@ class Emitter:
             if isinstance(place, Variable):
                 self._entry.append(f"{name} = alloca {self._vector(place.dtype)}")
             else:
-                self._entry.append(f"{name} = getelementptr i8, ptr %scratch, i64 {self.scratch_bytes}")
+                self._entry.append(
+                    f"{name} = getelementptr i8, ptr %scratch, i64 {self.scratch_bytes}"
+                )
                 self.scratch_bytes += -(-place.size * place.dtype.itemsize * self.width // 64) * 64
         return self._names[place]
 
@@ -276,13 +280,16 @@ class Emitter:
         """The address of the element at the sum of the products in `terms`."""
         for a, b in terms:
             offset = self._let(f"mul i64 {a}, {b}")
-            base = self._let(f"getelementptr {_scalar(_in_memory(dtype))}, ptr {base}, i64 {offset}")
+            base = self._let(
+                f"getelementptr {_scalar(_in_memory(dtype))}, ptr {base}, i64 {offset}"
+            )
         return base
 
     def _input(self, node: Node) -> str:
         argument, element = node.detail
         base, element_stride, point_stride = (
-            self._word("%inputs", 3 * argument + i, kind) for i, kind in enumerate(["ptr", "i64", "i64"])
+            self._word("%inputs", 3 * argument + i, kind)
+            for i, kind in enumerate(["ptr", "i64", "i64"])
         )
         terms = (element, element_stride), ("%first", point_stride)
         address, stored = self._element(base, node.dtype, *terms), _in_memory(node.dtype)

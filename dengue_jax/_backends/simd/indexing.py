@@ -89,7 +89,7 @@ class Window:
 
     def write_all(self, target: Value, update: np.ndarray, where: Any = True) -> None:
         for index in np.ndindex(update.shape):
-            self.write(target, dict(enumerate(index)), update[index], where)
+            self.write(target, dict(enumerate(index)), update.item(index), where)
 
 
 def _target(graph: Graph, operand: Value, positions: Sequence[Node]) -> Value:
@@ -168,7 +168,7 @@ def _scatter(combine: Callable[[Node, Node], Node] | None) -> Callable[..., Valu
             )
             window = Window(graph, out.shape, sizes, starts)
             where = params["mode"] == GatherScatterMode.CLIP or window.was_inside
-            window.write(target, within, new[index], where, combine)
+            window.write(target, within, new.item(index), where, combine)
         return target
 
     return rule

@@ -27,7 +27,7 @@ def evaluate(graph: Graph, jaxpr: Any, args: Sequence[Value]) -> list[Value]:
         taken: list[Value] = []
         for atom in atoms:
             if isinstance(atom, Literal):
-                taken.append(constants(graph, atom.val, atom.aval.dtype))
+                taken.append(constants(graph, atom.val, getattr(atom.aval, "dtype", None)))
                 continue
             value = values[atom]
             remaining_uses[atom] -= 1

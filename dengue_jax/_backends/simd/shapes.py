@@ -31,7 +31,7 @@ def _reshape(
 
 def _slice(graph: Graph, out: Any, x: np.ndarray, **params: Any) -> np.ndarray:
     strides = params["strides"] or [1] * x.ndim
-    return x[(*map(slice, params["start_indices"], params["limit_indices"], strides), ...)]
+    return x[tuple(map(slice, params["start_indices"], params["limit_indices"], strides)) or ...]
 
 
 def _pad(

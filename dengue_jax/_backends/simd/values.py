@@ -78,9 +78,12 @@ def writable(graph: Graph, value: Value) -> Buffer:
         return value
     dtype = value.storage.dtype if isinstance(value, Buffer) else value.flat[0].dtype
     buffer = Buffer(Storage(dtype, prod(value.shape)), value.shape)
-    if not isinstance(value, Buffer) and (first := value.flat[0]).is_constant:
-        if all(node is first for node in value.flat):
-            graph.effect("fill", dtype, first, detail=buffer.storage)
-            return buffer
-    copy_into(graph, buffer, value)
+    if (
+        not isinstance(value, Buffer)
+        and (value == value.flat[0]).all()
+        and value.flat[0].is_constant
+    ):
+        graph.effect("fill", dtype, value.flat[0], detail=buffer.storage)
+    else:
+        copy_into(graph, buffer, value)
     return buffer

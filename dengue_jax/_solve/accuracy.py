@@ -1,0 +1,73 @@
+"""Judge a step's error.
+
+Errors are relative, because forced epidemics fall to 1e-25 and come back. That needs care at
+zero, where nothing is small by comparison; `Slack` is the absolute allowance that provides it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .lanes import larger
+
+
+def smallest_kept(dtype: Any) -> float:
+    """Below this a state counts as zero. It leaves room to stay clear of subnormal numbers."""
+    return 1e-250 if dtype == jnp.float64 else 1e-30
+
+
+class Slack(NamedTuple):
+    """The absolute error allowed in each component: `lasting + fade * fading`."""
+
+    lasting: Array
+    # For components that start at zero. They rise like a power of time, for which the relative
+    # error of a first step does not shrink with its length.
+    fading: Array
+    fade: Array
+
+    @classmethod
+    def at_start(cls, y: Array, rtol: Array, atol: Array) -> "Slack":
+        smallest = jnp.min(jnp.where(y == 0, jnp.inf, jnp.abs(y)))
+        allowance = 1e-2 * rtol * jnp.where(smallest < jnp.inf, smallest, 1e-6)
+        lasting = jnp.full_like(y, atol + 1e3 * jnp.finfo(y.dtype).tiny)
+        return cls(lasting, jnp.where(y == 0, allowance, 0), jnp.ones((), y.dtype))
+
+    def total(self) -> Array:
+        return self.lasting + self.fade * self.fading
+
+    def after_step(self, accepted: Array) -> "Slack":
+        return self._replace(fade=jnp.where(accepted, 0.5 * self.fade, self.fade))
+
+    def renewed(self, stuck: Array, y: Array, error: Array) -> "Slack":
+        """Where the solver is `stuck` on something that switches on from zero, let it through."""
+        fading = jnp.where(self.fade < 1e-12, 0, self.fade * self.fading)
+        fading = jnp.where(stuck & (y == 0) & jnp.isfinite(error), 10 * jnp.abs(error), fading)
+        return Slack(self.lasting, fading, jnp.ones_like(self.fade))
+
+    def for_signed(self, y: Array, began_at_zero: Array, rtol: Array, floor: Array) -> "Slack":
+        """A state that is negative, or has hardly left zero, may be mere rounding noise."""
+        noise = 1e-9 * jnp.max(jnp.abs(y))
+        doubtful = (y < 0) | (began_at_zero & (y < noise))
+        return self._replace(lasting=jnp.where(doubtful, floor + rtol * noise, floor))
+
+
+@jax.custom_jvp
+def error_norm(error: Array, y0: Array, y1: Array, slack: Array, rtol: Array) -> Array:
+    """The mean square of the error over its allowance. A step is good if this is at most 1."""
+    return jnp.mean(jnp.square(error / (rtol * larger(jnp.abs(y0), jnp.abs(y1)) + slack)))
+
+
+@error_norm.defjvp
+def _also_judge_derivatives(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Under forward-mode autodiff the derivatives must meet the tolerance too.
+
+    A state at rest lets the step grow past the stability limit, where it stays right but its
+    derivatives explode. So this rule lets the value depend on the tangents, which is sound
+    under `jax.jvp` alone.
+    """
+    _, y0, y1, slack, rtol = primals
+    allowance = rtol * larger(jnp.abs(y0), jnp.abs(y1)) + slack
+    norm = jnp.maximum(error_norm(*primals), error_norm(*tangents[:3], allowance, rtol))
+    return norm, jnp.zeros_like(norm)

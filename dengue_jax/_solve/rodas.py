@@ -1,0 +1,119 @@
+"""Rodas5P, a Rosenbrock method for stiff problems, as a diffrax solver.
+
+The coefficients are from Steinebach (2023), "Construction of Rosenbrock-Wanner method Rodas5P
+and numerical benchmarks within the Julia Differential Equations package", BIT 63:27.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._model.equations import Scalars
+from .sparse import Factorised, jacobian
+
+# fmt: off
+_GAMMA = 0.21193756319429014
+_LAST = (-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256,
+         0.030198172008377946)
+_A = (
+    (),
+    (3.0,),
+    (2.849394379747939, 0.45842242204463923),
+    (-6.954028509809101, 2.489845061869568, -10.358996098473584),
+    (2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641),
+    _LAST, (*_LAST, 1.0), (*_LAST, 1.0, 1.0),
+)
+_C = (
+    (),
+    (-14.155112264123755,),
+    (-17.97296035885952, -2.859693295451294),
+    (147.12150275711716, -1.41221402718213, 71.68940251302358),
+    (165.43517024871676, -0.4592823456491126, 42.90938336958603, -5.961986721573306),
+    (24.854864614690072, -3.0009227002832186, 47.4931110020768, 5.5814197821558125,
+     -0.6610691825249471),
+    (30.91273214028599, -3.1208243349937974, 77.79954646070892, 34.28646028294783,
+     -19.097331116725623, -28.087943162872662),
+    (37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047,
+     -40.06618937091002, -54.66780262877968, -9.48861652309627),
+)
+_TIMES = (0.0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664,
+          1.0, 1.0, 1.0)
+_D = (_GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069,
+      0.0, 0.0, 0.0)
+_DENSE = (
+    (25.948786856663858, -2.5579724845846235, 10.433815404888879, -2.3679251022685204,
+     0.524948541321073, 1.1241088310450404, 0.4272876194431874, -0.17202221070155493),
+    (-9.91568850695171, -0.9689944594115154, 3.0438037242978453, -24.495224566215796,
+     20.176138334709044, 15.98066361424651, -6.789040303419874, -6.710236069923372),
+    (11.419903575922262, 2.8879645146136994, 72.92137995996029, 80.12511834622643,
+     -52.072871366152654, -59.78993625266729, -0.15582684282751913, 4.883087185713722),
+)
+# fmt: on
+
+
+def combination(start: Any, weights: Sequence[float], vectors: Sequence[Array], by: Any) -> Array:
+    """`start` plus the weighted sum of `vectors` times `by`, skipping zero weights."""
+    for weight, vector in zip(weights, vectors, strict=False):
+        if weight:
+            start = start + (by * float(weight)) * vector
+    return start
+
+
+class _Interpolation(diffrax.AbstractLocalInterpolation):
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
+    y0: Array
+    y1: Array
+    k: Array
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
+        if t1 is not None:
+            return self.evaluate(t1) - self.evaluate(t0)
+        s = (t0 - self.t0) / (self.t1 - self.t0)
+        a, b, c = (combination(0.0, row, list(self.k), 1.0) for row in _DENSE)
+        return (1 - s) * self.y0 + s * (self.y1 + (1 - s) * (a + s * (b + s * c)))
+
+
+class Rodas5P(diffrax.AbstractAdaptiveSolver):
+    """Order 5, L-stable, with one factorisation and no iteration per step. `y` is a vector."""
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar[Callable[..., _Interpolation]] = _Interpolation
+
+    def order(self, terms: Any) -> int:
+        return 5
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: None, made_jump: Any
+    ) -> tuple[Array, Array, dict[str, Array], None, Any]:
+        # A field written over scalars lets autodiff see which derivatives are zero.
+        of_scalars = getattr(getattr(terms, "vector_field", None), "of_scalars", None)
+
+        def field(inputs: Scalars) -> Scalars:
+            *y, t = inputs
+            return of_scalars(t, y, args) if of_scalars else list(terms.vf(t, jnp.stack(y), args))
+
+        size, h = len(y0), terms.contr(t0, t1)
+        _, slopes = jacobian(field, [*y0, jnp.asarray(t0, y0.dtype)])
+        drift = jnp.stack([slopes.pop((i, size), jnp.zeros((), y0.dtype)) for i in range(size)])
+        # Each stage equation is multiplied through by h gamma, so a step may have zero length.
+        factors = Factorised(slopes, size, 1.0, h * _GAMMA)
+        solve = jax.jit(lambda right_side: jnp.stack(factors.solve(jnp.unstack(right_side))))
+        k: list[Array] = []
+        for a, c, time, d in zip(_A, _C, _TIMES, _D, strict=True):
+            y = combination(y0, a, k, 1.0)
+            slope = terms.vf(t1 if time == 1 else t0 + time * (t1 - t0) if time else t0, y, args)
+            right_side = (h * _GAMMA) * combination(slope, [d], [drift], t1 - t0)
+            k.append(solve(combination(right_side, c, k, _GAMMA)))
+        y1 = y + k[-1]
+        return y1, k[-1], {"y0": y0, "y1": y1, "k": jnp.stack(k)}, None, diffrax.RESULTS.successful
