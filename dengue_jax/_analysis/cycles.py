@@ -1,0 +1,98 @@
+"""Sample a run once each forcing period, and say whether it repeats."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._solve.lanes import where
+from .._solve.loop import Observer, Step
+from .._solve.observers import Extreme, Peak, empty_columns, write_columns, write_row
+
+LONGEST_PERIOD = 32
+TAIL = LONGEST_PERIOD + 2
+NO_PERIOD, EXTINCT = 0, -1
+_SAME = 1e-3  # relative distance within which two samples are the same state
+
+
+class CycleRecord(NamedTuple):
+    boundary: Array  # the next one, counted in periods from day 0
+    peaks: list[Peak]
+    columns: list[Array]  # the strobed compartments at each cycle's end, then the peaks within it
+    tail: Array  # the last TAIL samples of the whole state, NaN before the first
+
+
+@dataclass(frozen=True)
+class Cycles(Observer):
+    """Watches the whole periods between boundaries `first` and `last`."""
+
+    length: float
+    first: Array
+    last: Array
+    count: int
+    strobed: Sequence[int]
+    extremes: Sequence[Extreme]
+    tail_width: int
+
+    def start(self, t: Array, y: Array) -> CycleRecord:
+        columns = empty_columns(len(self.strobed) + len(self.extremes), self.count)
+        tail = jnp.full((TAIL, self.tail_width), jnp.nan, y.dtype)
+        return CycleRecord(self.first, [e.start(t, y) for e in self.extremes], columns, tail)
+
+    def next_stop(self, record: CycleRecord) -> Array:
+        return record.boundary * self.length
+
+    def step(self, record: CycleRecord, step: Step) -> CycleRecord:
+        peaks = [e.step(peak, step) for e, peak in zip(self.extremes, record.peaks, strict=True)]
+        return record._replace(peaks=peaks)
+
+    def pause(self, record: CycleRecord, t: Array, y: Array, now: Array) -> tuple[Any, Array]:
+        boundary, peaks, columns, tail = record
+        # The margin lets the end of the run stand for a boundary that rounding put just after it.
+        now = now & (t >= (boundary - 4 * jnp.finfo(t.dtype).eps * boundary) * self.length)
+        values = [*(y[i] for i in self.strobed), *(peak.value for peak in peaks)]
+        columns = write_columns(columns, (boundary - self.first - 1).astype(int), values, now)
+        if tail.size:
+            position = (boundary - self.last + TAIL - 1).astype(int)
+            tail = write_row(tail, position, y[: self.tail_width], now)
+        fresh = boundary + 1, [extreme.start(t, y) for extreme in self.extremes]
+        return CycleRecord(*where(now, fresh, (boundary, peaks)), columns, tail), y
+
+
+def vanishing(tail: np.ndarray) -> np.ndarray:
+    """For each point and compartment, whether it is zero or falling towards zero for good."""
+    with np.errstate(all="ignore"):
+        earlier, before, latest = np.moveaxis(np.diff(np.log(np.abs(tail[:, -4:])), axis=1), 1, 0)
+        # In a long trough the decline slows as susceptibles return, for about a human lifetime.
+        slowing = np.maximum(np.maximum(latest - before, before - earlier), 0)
+        falls_throughout = ~(np.diff(np.abs(tail), axis=1) >= 0).any(axis=1)
+        return (tail[:, -1] == 0) | (falls_throughout & (latest + 100 * slowing < -1e-4))
+
+
+def distance(a: np.ndarray, b: np.ndarray, tail: np.ndarray) -> np.ndarray:
+    """The largest relative difference, for states (points, samples, compartments) of `tail`."""
+    # A state that changes sign is compared with its amplitude, not with its present value.
+    amplitude = np.fmax.reduce(np.abs(tail), axis=1, keepdims=True)
+    noise = 1e-4 * np.fmax.reduce(amplitude, axis=2, keepdims=True)
+    signed = (tail < 0).any(axis=1, keepdims=True)
+    size = np.where(signed, np.maximum(amplitude, noise), np.maximum(np.abs(a), np.abs(b)))
+    with np.errstate(all="ignore"):
+        return np.where(vanishing(tail)[:, None] | (a == b), 0, np.abs(a - b) / size).max(axis=2)
+
+
+def period_of(tail: np.ndarray, infected: Sequence[int]) -> np.ndarray:
+    """The whole periods after which each point's `tail` repeats, or NO_PERIOD, or EXTINCT."""
+    lags = np.arange(1, LONGEST_PERIOD + 1)
+    # Twice over, since a chaotic run comes back close by chance now and then.
+    gaps = np.maximum(*(distance(tail[:, [end]], tail[:, end - lags], tail) for end in (-1, -2)))
+    repeats = gaps < _SAME
+    period = np.where(repeats.any(axis=1), repeats.argmax(axis=1) + 1, NO_PERIOD)
+    # A transient that spirals in can look periodic a few turns apart before it does at one.
+    best = np.take_along_axis(gaps, period[:, None] - 1, axis=1)
+    shorter = (period[:, None] % lags == 0) & (gaps <= 20 * best) & (period[:, None] > 0)
+    period = np.where(shorter.any(axis=1), shorter.argmax(axis=1) + 1, period)
+    watched = list(infected) or slice(None)
+    return np.where(vanishing(tail)[:, watched].all(axis=1), EXTINCT, period)

@@ -1,0 +1,135 @@
+"""Follow the growth of a linear perturbation without overflow, and the Lyapunov exponent."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model.equations import Equations, Pieces, Scalars
+from .._solve.lanes import where
+from .._solve.loop import Observer
+from .._solve.system import System
+from .states import placed
+from .structure import conserving, restricted
+
+_SAMPLES = 256  # of the growth, where no forcing period suggests when to take them
+
+
+@dataclass(frozen=True)
+class Renormalised(Observer):
+    """Keeps `y[first:]` at unit size, and records the log of what was divided out."""
+
+    first: int
+
+    def start(self, t: Array, y: Array) -> Array:
+        return jnp.zeros_like(t)
+
+    def pause(self, record: Any, t: Array, y: Array, now: Array) -> tuple[Any, Array]:
+        size = lax.stop_gradient(jnp.sum(jnp.abs(y[self.first :])))
+        size = jnp.where(size > 0, size, 1)
+        scaled = jnp.concatenate([y[: self.first], y[self.first :] / size])
+        return jnp.where(now, record + jnp.log(size), record), scaled
+
+
+def with_tangent(equations: Equations, system: System, y0: Scalars) -> tuple[System, list[Array]]:
+    """`system` with a tangent vector after its states, and its initial state."""
+    size, moving = len(y0), equations.dynamic
+
+    def pushed(function: Any, y: Scalars) -> Scalars:
+        x, tangent = y[:size], list(y[size : size + len(moving)])
+        values, slopes = jax.jvp(
+            lambda moved: list(function(placed(moved, moving, x))),
+            ([x[i] for i in moving],),
+            (tangent,),
+        )
+        return [*values[:size], *(slopes[i] for i in moving), *values[size:]]
+
+    def field(t: Array, y: Scalars, pieces: Pieces) -> Scalars:
+        return pushed(lambda x: system.field(t, x, pieces), y)
+
+    def nonstandard_step(t: Array, h: Array, y: Scalars, pieces: Pieces) -> Scalars:
+        step = system.nonstandard_step
+        assert step is not None
+        return pushed(lambda x: step(t, h, x, pieces), y)
+
+    def extra_scale(y: Array) -> Array:
+        """A tangent may cross zero, but in a trough it must be as exact as its state."""
+        sizes = jnp.abs(jnp.stack([y[i] for i in moving]))
+        ratio = jnp.sum(jnp.abs(y[size:])) / (jnp.sum(sizes) + jnp.finfo(y.dtype).tiny ** 0.5)
+        return jnp.concatenate(
+            [jnp.zeros(size), jnp.minimum(ratio * sizes, jnp.sum(jnp.abs(y[size:])))]
+        )
+
+    # Uneven, so that it lies in no invariant direction of a symmetric model.
+    weights = np.sin(1 + np.arange(len(moving)) * (1 + 5**0.5))
+    largest = jnp.max(jnp.abs(jnp.stack(list(y0))))
+    sizes = [jnp.where(y0[i] != 0, jnp.abs(y0[i]), 1e-9 * largest + 1e-30) for i in moving]
+    tangent = [float(w) * x for w, x in zip(weights, sizes, strict=True)]
+    tangent = conserving(tangent, sizes, restricted(equations.laws, moving))
+    norm = sum(map(jnp.abs, tangent))
+    extended = replace(
+        system,
+        field=field,
+        tangents=len(moving),
+        extra_scale=extra_scale,
+        nonstandard_step=nonstandard_step,
+    )
+    return extended, [*y0, *(x / norm for x in tangent)]
+
+
+class _Exponent(NamedTuple):
+    log_growth: Array  # since the last sample
+    sample: Array
+    weighted_growth: Array
+    weighted_days: Array
+
+
+@dataclass(frozen=True)
+class Lyapunov(Observer):
+    """The mean growth rate of the tangent from `begin` to `end`.
+
+    The mean is weighted to fade at both ends. On a spiral or a cycle the tangent's length
+    oscillates, and a plain mean would be off by that swing over the length of the run.
+    """
+
+    equations: Equations
+    begin: Array
+    end: Array
+
+    def _time(self, sample: Array) -> Array:
+        span, period = self.end - self.begin, self.equations.period or math.inf
+        interval = jnp.where(span >= 8 * period, period, span / _SAMPLES)
+        return jnp.minimum(self.begin + sample * interval, self.end)
+
+    def start(self, t: Array, y: Array) -> _Exponent:
+        return _Exponent(*[jnp.zeros_like(t)] * 4)
+
+    def next_stop(self, record: _Exponent) -> Array:
+        return self._time(record.sample)
+
+    def pause(self, record: _Exponent, t: Array, y: Array, now: Array) -> tuple[Any, Array]:
+        size, moving = len(self.equations.index), self.equations.dynamic
+        # Rounding feeds the neutral directions, which would in time mask a negative exponent.
+        laws = restricted(self.equations.laws, moving)
+        tangent = conserving(list(y[size:]), [jnp.abs(y[i]) for i in moving], laws)
+        y = jnp.concatenate([y[:size], jnp.stack(tangent)])
+        log_growth, y = Renormalised(size).pause(record.log_growth, t, y, now)
+        previous = self._time(record.sample - 1)
+        middle = ((t + previous) / 2 - self.begin) / (self.end - self.begin)
+        weight = jnp.where(record.sample > 0, jnp.sin(math.pi * middle) ** 2, 0)
+        sampled = _Exponent(
+            jnp.zeros_like(t),
+            record.sample + 1,
+            record.weighted_growth + weight * log_growth,
+            record.weighted_days + weight * (t - previous),
+        )
+        due = now & (t >= self._time(record.sample))
+        return where(due, sampled, record._replace(log_growth=log_growth)), y
+
+    @staticmethod
+    def exponent(record: _Exponent) -> Array:
+        return record.weighted_growth / record.weighted_days

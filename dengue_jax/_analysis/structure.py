@@ -1,0 +1,176 @@
+"""Facts about a model that are settled before compiling: its period and its conserved totals."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import jaxpr_as_fun
+
+from .._errors import InputError
+from .._model.equations import Equations, Scalars
+from .._model.forcing import YEAR
+from .._model.model import inputs_of
+
+Laws = Sequence[Sequence[float]]
+_LONGEST_PERIOD = 40 * YEAR
+
+
+def with_period(equations: Equations, values: Mapping[str, Any], output: str) -> Equations:
+    """Fill in the common period of all that varies in time, for the `values` being swept."""
+    model = equations.model
+    periods = []
+    if equations.reads_time:
+        if model.period is None:
+            raise InputError(
+                f"{output} needs periodic forcing, but {model.name} uses t and states no period. "
+                "If it repeats, give the model period=; otherwise use r_effective or a time series."
+            )
+        _check_repeats(equations)
+        periods.append(model.period)
+    for name, forcing, numbers in equations.schedule({**model.params, **values}).forcings:
+        own = forcing.periods(numbers)
+        if own is None:
+            raise InputError(
+                f"{output} needs periodic forcing, but that of {name} does not repeat. Give a "
+                "pulse every=, or a series repeat=True; otherwise use r_effective or a time series."
+            )
+        periods += own
+    return replace(equations, period=_common_period(periods, output) if periods else None)
+
+
+def _common_period(periods: list[float], output: str) -> float:
+    if len(set(periods)) == 1:
+        return periods[0]
+    exact = [Fraction(period).limit_denominator(10_000) for period in periods]
+    common = math.lcm(*(x.numerator for x in exact)) / math.gcd(*(x.denominator for x in exact))
+    if common > _LONGEST_PERIOD:
+        shown = ", ".join(f"{period:g}" for period in sorted(set(periods))[:6])
+        raise InputError(
+            f"{output} needs periodic forcing, but periods of {shown} days do not repeat together "
+            f"within {_LONGEST_PERIOD / YEAR:g} years. Use divisors of a year, such as 365/12."
+        )
+    return common
+
+
+def _samples(equations: Equations, zeros: frozenset[str]) -> list[np.ndarray]:
+    """Arguments for the model's function, scattered about its defaults and over many sizes."""
+    model, rng = equations.model, np.random.default_rng(0)
+    count = 60 + 6 * len(equations.index)
+    with jax.enable_x64(True):
+        defaults = jax.device_get(jax.jit(lambda: equations.resolve({}))())
+    size = max(abs(x) for x in equations.initial(defaults)) or 1.0
+    states: list[Any] = [
+        (abs(x) or 1e-2 * size) * 10 ** rng.uniform(-1, np.where(np.arange(count) % 3, 0.5, 4))
+        for x in equations.initial(defaults)
+    ]
+    params = [
+        np.clip(rng.uniform(0.5, 1.5, count) * (defaults[name] or 0.1), *model.params[name].bounds)
+        * (name not in zeros)
+        for name in model.params
+    ]
+    return [rng.uniform(0, 10 * YEAR, count), *states, *params]
+
+
+@lru_cache(64)
+def _probe(equations: Equations) -> Callable[..., np.ndarray]:
+    def derivative(*args: Array) -> Array:
+        rates = jaxpr_as_fun(equations.jaxpr)(*args)
+        y = args[1 : 1 + len(equations.index)]
+        return jnp.stack(equations.balance(equations.amounts(rates, y)))
+
+    compiled = jax.jit(jax.vmap(derivative))
+
+    def probe(*args: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.asarray(compiled(*args))
+
+    return probe
+
+
+@lru_cache(64)
+def _check_repeats(equations: Equations) -> None:
+    model = equations.model
+    exact = Equations.of(model)
+    t, *rest = _samples(exact, frozenset())
+    now, later = (_probe(exact)(t + shift, *rest) for shift in (0.0, model.period or 0.0))
+    differs = np.abs(now - later) > 1e-6 * np.abs(now)
+    # A parameter may itself be the period, and then only its default can be expected to fit.
+    if differs.any():
+        defaults = [getattr(p, "default", None) for p in model.params.values()]
+        rest[len(exact.index) :] = [
+            x if callable(d) else np.full_like(x, d)
+            for x, d in zip(rest[len(exact.index) :], defaults, strict=True)
+        ]
+        now, later = (_probe(exact)(t + shift, *rest) for shift in (0.0, model.period or 0.0))
+        if (np.abs(now - later) > 1e-6 * np.abs(now)).any():
+            raise InputError(
+                f"{model.name} states period={model.period:g}, but its equations differ after "
+                "that many days. Correct the period."
+            )
+
+
+def with_laws(equations: Equations, values: Mapping[str, Any]) -> Equations:
+    """Fill in the conserved totals, counting those that hold because a fixed value is zero."""
+    forced = {name for name, _ in equations.forcings}
+    inputs = inputs_of(equations.model).keys() - forced
+    zeros = frozenset(name for name in inputs & values.keys() if not np.any(values[name]))
+    return replace(equations, laws=_laws(Equations.of(equations.model), zeros))
+
+
+@lru_cache(256)
+def _laws(equations: Equations, zeros: frozenset[str]) -> tuple[tuple[float, ...], ...]:
+    """The combinations of derivatives that vanish at every sample, in reduced echelon form."""
+    slopes = _probe(equations)(*_samples(equations, zeros))[:, equations.dynamic]
+    slopes = slopes[np.isfinite(slopes).all(axis=1)]
+    if len(slopes) < 2 * len(equations.dynamic):
+        return ()
+    slopes = slopes / np.maximum(np.abs(slopes).max(axis=1, keepdims=True), 1e-300)
+    sizes = np.abs(slopes).max(axis=0)
+    sizes[sizes == 0] = 1
+    _, singular, directions = np.linalg.svd(slopes / sizes, full_matrices=False)
+    basis = directions[singular < 1e-12 * max(singular[0], 1)]
+    for row in range(len(basis)):
+        pivot = np.abs(basis[row]).argmax()
+        basis[row] /= basis[row, pivot]
+        basis -= np.outer(basis[:, pivot] * (np.arange(len(basis)) != row), basis[row])
+    laws = np.zeros((len(basis), len(equations.index)))
+    laws[:, equations.dynamic] = np.where(np.abs(basis) < 1e-9, 0, basis) / sizes
+    laws /= np.abs(laws).max(axis=1, keepdims=True, initial=0)
+    # Exact ones, where they are meant, so that a total does not drift.
+    return tuple(tuple(float(f"{c:.10g}") for c in law) for law in laws)
+
+
+def restricted(laws: Laws, components: Sequence[int]) -> list[list[float]]:
+    kept = [[law[i] for i in components] for law in laws]
+    return [law for law in kept if any(law)]
+
+
+def conserving(change: Scalars, sizes: Scalars, laws: Laws) -> list[Array]:
+    """`change`, corrected to leave every total alone. Large components take most of it."""
+    change = list(change)
+    for law in laws:
+        terms = [(i, c) for i, c in enumerate(law) if c]
+        excess = sum(c * change[i] for i, c in terms)
+        weight = sum(c * c * sizes[i] for i, c in terms)
+        for i, c in terms:
+            change[i] -= c * sizes[i] * (excess / jnp.where(weight > 0, weight, 1))
+    return change
+
+
+def without_laws(jacobians: np.ndarray, laws: Laws) -> np.ndarray:
+    """Jacobians on the surface where the totals are fixed, so without their zero eigenvalues."""
+    rows = np.array(laws).reshape(-1, jacobians.shape[-1])
+    while len(rows):
+        law, pivot = rows[0], np.abs(rows[0]).argmax()
+        basis = np.eye(len(law))
+        basis[pivot] = -law / law[pivot]
+        basis = np.delete(basis, pivot, axis=1)
+        jacobians, rows = np.delete(jacobians, pivot, axis=-2) @ basis, rows[1:] @ basis
+    return jacobians

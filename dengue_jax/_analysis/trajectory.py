@@ -1,0 +1,147 @@
+"""Everything that one solve through time can report, gathered in that one solve."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._model.equations import Equations, Values
+from .._model.forcing import YEAR
+from .._solve.loop import Observer, integrate
+from .._solve.methods import Method
+from .._solve.model_system import model_system
+from .._solve.observers import AfterBurnIn, Extreme, Saves, Totals
+from .._solve.system import Limits
+from .cycles import Cycles
+from .growth import Lyapunov, with_tangent
+from .reproduction import r_effective
+
+
+class Quantity(NamedTuple):
+    """Such as ("peak", "I_h"). `target` is a compartment, a named flow, or empty."""
+
+    kind: str
+    target: str = ""
+
+
+class Times(NamedTuple):
+    """Run-time numbers, in days."""
+
+    days: Any
+    burn_in: Any
+    save_every: Any
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """What of the time axis shapes the compiled code."""
+
+    has_burn_in: bool = False
+    saves: int = 0
+    cycles: int = 0
+
+
+def cycle_length(equations: Equations) -> float:
+    return equations.period or equations.model.period or YEAR
+
+
+def whole_cycles(times: Times, length: float, numpy: Any = jnp) -> tuple[Any, Any]:
+    """The first and last multiple of `length` from the burn-in to the end."""
+    margin = 1 + 2e-16
+    return numpy.ceil(times.burn_in / length / margin), numpy.floor(times.days / length * margin)
+
+
+def trajectory(
+    equations: Equations,
+    p: Values,
+    wanted: Sequence[Quantity],
+    horizon: Horizon,
+    times: Times,
+    method: Method,
+    limits: Limits,
+) -> tuple[dict[Quantity, Array], Array]:
+    """The wanted quantities, and a status."""
+
+    def targets(*kinds: str) -> list[str]:
+        return list(dict.fromkeys(target for kind, target in wanted if kind in kinds))
+
+    index, size = equations.index, len(equations.index)
+    flows, means = targets("total", "amount"), targets("mean")
+    system = model_system(equations, p, flows, [index[name] for name in means])
+    y0 = equations.initial(p)
+
+    observers: dict[Any, Observer] = {}
+    if targets("total", "mean"):
+        observers["totals"] = Totals(system.integrals)
+    observers |= {("peak", name): Extreme(index[name]) for name in targets("peak", "peak_day")}
+    observers |= {("min", name): Extreme(index[name], -1) for name in targets("min")}
+    restarted = list(observers) if horizon.has_burn_in else []
+    observers |= {key: AfterBurnIn(observers[key], times.burn_in) for key in restarted}
+
+    saved = [q for q in wanted if q.kind in ("series", "amount", "r_effective")]
+    if saved:
+
+        def row(t: Array, y: Array, integrals: Array) -> list[Array]:
+            values = {Quantity("series", name): y[index[name]] for name in targets("series")}
+            values |= {Quantity("amount", name): integrals[i] for i, name in enumerate(flows)}
+            if targets("r_effective"):
+                values[Quantity("r_effective")] = r_effective(equations, p, t, list(y[:size]))
+            return [values[quantity] for quantity in saved]
+
+        def save_time(row: Array) -> Array:
+            return jnp.minimum(times.burn_in + row * times.save_every, times.days)
+
+        observers["saves"] = Saves(horizon.saves, save_time, row, len(saved), system.integrals)
+
+    by_cycle = [
+        Quantity(kind, name) for kind in ("strobe", "yearly_peak") for name in targets(kind)
+    ]
+    if by_cycle or targets("tail"):
+        observers["cycles"] = Cycles(
+            cycle_length(equations),
+            *whole_cycles(times, cycle_length(equations)),
+            count=horizon.cycles,
+            strobed=[index[name] for name in targets("strobe")],
+            extremes=[Extreme(index[name]) for name in targets("yearly_peak")],
+            tail_width=size if targets("tail") else 0,
+        )
+    if targets("lyapunov"):
+        system, y0 = with_tangent(equations, system, y0)
+        observers["lyapunov"] = Lyapunov(equations, times.burn_in, times.days)
+
+    solution = integrate(
+        system, jnp.stack(y0), (0.0, times.days), method, limits, [*observers.values()]
+    )
+    records = dict(zip(observers, solution.records, strict=True))
+    records |= {key: records[key][1] for key in restarted}
+
+    def value(kind: str, name: str) -> Array:
+        match kind:
+            case "final":
+                return solution.y[index[name]]
+            case "peak":
+                return records["peak", name].value
+            case "peak_day":
+                return records["peak", name].day
+            case "min":
+                return -records["min", name].value
+            case "total":
+                return records["totals"][flows.index(name)]
+            case "mean":
+                return records["totals"][len(flows) + means.index(name)] / (
+                    times.days - times.burn_in
+                )
+            case "strobe" | "yearly_peak":
+                return records["cycles"].columns[by_cycle.index(Quantity(kind, name))]
+            case "tail":
+                return records["cycles"].tail
+            case "lyapunov":
+                return Lyapunov.exponent(records["lyapunov"])
+            case "steps":
+                return solution.steps
+            case _:
+                return records["saves"].columns[saved.index(Quantity(kind, name))]
+
+    return {quantity: value(*quantity) for quantity in wanted}, solution.status
