@@ -1,0 +1,108 @@
+"""The shape of a result, and how it is cut into blocks."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+Block = tuple[int, ...]  # a position in the grid of blocks
+Region = tuple[slice, ...]
+
+STATUS = "status"
+
+_FEWEST_POINTS = 256
+_MOST_POINTS = 2**20
+_MOST_BYTES = 2**25
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An output. `dims` are those it has beyond the grid's, such as time."""
+
+    dims: tuple[str, ...] = ()
+    dtype: str = "float64"
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def fill(self) -> Any:
+        """What it holds where nothing has been computed."""
+        return {"f": np.nan, "c": complex(np.nan, 0), "b": False}.get(np.dtype(self.dtype).kind, -1)
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    dim: str
+    values: np.ndarray
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """A grid of `shape` cut into pieces of `chunks`. Each block is one chunk of every output."""
+
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+
+    @classmethod
+    def cut(
+        cls, shape: tuple[int, ...], point_bytes: int, relative_cost: float = 1, wanted: int = 20
+    ) -> "Blocks":
+        """Near-cubic blocks, so that a slice along any axis reads few of them.
+
+        `wanted` is enough to show progress and feed a few workers. Nothing here depends on the
+        machine, so a run can be resumed on any other.
+        """
+        points = max(math.prod(shape) / wanted, _FEWEST_POINTS)
+        points = min(points, max(_MOST_POINTS / relative_cost, _FEWEST_POINTS))
+        points = max(min(points, _MOST_BYTES / point_bytes), 1)
+        chunks = list(shape)
+        while math.prod(chunks) > points:
+            longest = chunks.index(max(chunks))
+            pieces = -(-shape[longest] // (chunks[longest] - 1 - chunks[longest] // 16))
+            chunks[longest] = -(-shape[longest] // pieces)
+        return cls(shape, tuple(chunks))
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(-(-size // chunk) for size, chunk in zip(self.shape, self.chunks, strict=True))
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def __iter__(self) -> Iterator[Block]:
+        return product(*map(range, self.counts))
+
+    def region(self, block: Block) -> Region:
+        sides = zip(block, self.chunks, self.shape, strict=True)
+        return tuple(slice(i * chunk, min((i + 1) * chunk, size)) for i, chunk, size in sides)
+
+    def points_in(self, block: Block) -> int:
+        return math.prod(side.stop - side.start for side in self.region(block))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All of a result but its values."""
+
+    dims: tuple[str, ...]  # of the grid
+    sizes: Mapping[str, int]
+    coords: Mapping[str, Coordinate]
+    variables: Mapping[str, Variable]
+    attrs: Mapping[str, Any]
+
+    @property
+    def grid_shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes[dim] for dim in self.dims)
+
+    def extra_shape(self, name: str) -> tuple[int, ...]:
+        return tuple(self.sizes[dim] for dim in self.variables[name].dims)
+
+    @property
+    def point_bytes(self) -> int:
+        return sum(
+            np.dtype(variable.dtype).itemsize * math.prod(self.extra_shape(name))
+            for name, variable in self.variables.items()
+        )

@@ -1,0 +1,52 @@
+"""Count the points of each status, and describe the failures."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._status import EXPLANATIONS, Status
+from .layout import Region
+
+_EXAMPLES = 3
+
+
+@dataclass
+class Tally:
+    counts: Counter[int] = field(default_factory=Counter)
+    examples: dict[int, list[tuple[int, ...]]] = field(default_factory=dict)
+
+    def add(self, status: np.ndarray, region: Region) -> None:
+        self.counts[Status.OK] += status.size - int(np.count_nonzero(status))
+        for code in np.unique(status[status > 0]).tolist():
+            spots = np.argwhere(status == code)
+            self.counts[code] += len(spots)
+            first = (spots[:_EXAMPLES] + np.array([side.start for side in region], int)).tolist()
+            self.examples[code] = sorted([*self.examples.get(code, []), *map(tuple, first)])[
+                :_EXAMPLES
+            ]
+
+    @property
+    def failed(self) -> int:
+        return sum(count for code, count in self.counts.items() if code > 0)
+
+    def describe(self, labels: Mapping[str, tuple[int, np.ndarray]]) -> str:
+        """`labels` gives, for each swept name, its axis and its values."""
+        lines = [
+            f"{self.failed:,} of {self.counts.total():,} points failed; their outputs are NaN."
+        ]
+        for code, spots in sorted(self.examples.items()):
+            what, remedy = EXPLANATIONS[Status(code)]
+            points = [
+                ", ".join(
+                    f"{name}={values[spot[axis]]:.6g}" for name, (axis, values) in labels.items()
+                )
+                for spot in spots
+            ]
+            more = self.counts[code] - len(spots)
+            where = f" at ({'), ('.join(points)})" + f" and {more:,} more" * (more > 0)
+            lines.append(
+                f"  {self.counts[code]:,} {what} (status {code}){where if labels else ''}. {remedy}"
+            )
+        return "\n".join(lines)

@@ -1,0 +1,109 @@
+"""The points of a sweep. A grid is never built whole, only one block at a time."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._model.quantities import finite_numbers
+from .._store.layout import Region
+
+POINT = "point"
+
+
+@dataclass(frozen=True)
+class Grid:
+    """All combinations along its dimensions. Each dimension sets one or more names."""
+
+    axes: Mapping[str, Mapping[str, np.ndarray]]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(next(iter(columns.values()))) for columns in self.axes.values())
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def labels(self) -> dict[str, tuple[int, np.ndarray]]:
+        """For each name, its axis and its values."""
+        axes = enumerate(self.axes.values())
+        return {name: (axis, values) for axis, columns in axes for name, values in columns.items()}
+
+    @property
+    def values(self) -> dict[str, np.ndarray]:
+        return {name: values for name, (_, values) in self.labels.items()}
+
+    def part(self, region: Region) -> "Grid":
+        sides = zip(self.axes.items(), region, strict=True)
+        return Grid(
+            {dim: {k: v[side] for k, v in columns.items()} for (dim, columns), side in sides}
+        )
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The value of each name at every point, in C order."""
+        shape = self.shape
+        return {
+            name: np.broadcast_to(values.reshape(-1, *[1] * (len(shape) - 1 - axis)), shape).ravel()
+            for name, (axis, values) in self.labels.items()
+        }
+
+    def __repr__(self) -> str:
+        return f"<{self.size:,} points over {', '.join(self.labels)}>"
+
+
+def points(table: Any, **options: Any) -> Grid:
+    """A list of points to sweep, one a row, in place of all combinations.
+
+    `table` is a dict of equally long columns, a DataFrame, or the path of a CSV, TSV or xlsx file
+    (for which `options` are ``sheet``, ``encoding`` and ``decimal``). Each column is a parameter
+    or ``initial_<compartment>``. The result has the dimension ``point``.
+    """
+    if isinstance(table, str | os.PathLike):
+        from .._data.numbers import read_points
+
+        table = read_points(table, **options)
+    elif options:
+        raise InputError(f"{', '.join(options)} applies only when the points come from a file.")
+    if not hasattr(table, "items"):
+        raise InputError(f"points takes a dict, a DataFrame or a file's path, not {table!r:.60}.")
+    names = [name for name, _ in table.items()]
+    if not names or len(set(names)) < len(names):
+        raise InputError("The table of points needs at least one column, and each name only once.")
+    columns = {name: _axis_values(name, values) for name, values in table.items()}
+    if len({len(values) for values in columns.values()}) > 1:
+        lengths = ", ".join(f"{name} has {len(values)}" for name, values in columns.items())
+        raise InputError(f"The columns of points must have the same length, but {lengths}.")
+    return Grid({POINT: columns})
+
+
+def as_grid(grid: Any) -> Grid:
+    if isinstance(grid, Grid):
+        return grid
+    if not isinstance(grid, Mapping):
+        raise InputError(
+            "The grid must be a dict of axes, such as {'beta': [0.1, 0.2]}, or dj.points(table) "
+            f"for one point a row; got a {type(grid).__name__}."
+        )
+    axes = {name: _axis_values(name, values) for name, values in grid.items()}
+    for name, values in axes.items():
+        ordered = np.sort(values)
+        if (repeats := ordered[1:][ordered[1:] == ordered[:-1]]).size:
+            raise InputError(
+                f"The axis {name} repeats the value {repeats[0]:g}. Give each value once."
+            )
+    return Grid({name: {name: values} for name, values in axes.items()})
+
+
+def _axis_values(name: str, values: Any) -> np.ndarray:
+    numbers = np.atleast_1d(finite_numbers(name, values))
+    if numbers.ndim > 1:
+        raise InputError(f"{name} must be a flat list of values, but has shape {numbers.shape}.")
+    if not numbers.size:
+        raise InputError(f"The axis {name} is empty. Give it at least one value.")
+    return numbers

@@ -1,0 +1,195 @@
+"""A checked request for outputs of a model, which can be evaluated at any points."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._analysis import states, structure
+from .._analysis.cycles import period_of
+from .._analysis.reproduction import check_has_infections
+from .._analysis.trajectory import Horizon, cycle_length, whole_cycles
+from .._backends.mapping import Mapped, check_backend
+from .._backends.threads import available_cores
+from .._errors import InputError
+from .._model.equations import Equations
+from .._model.model import Model
+from .._solve.methods import Method
+from .._status import Status
+from .._store.layout import STATUS, Coordinate, Variable
+from . import settings
+from .compiled import compiled, run_points
+from .grid import Grid
+from .outputs import CYCLE, MODE, TIME, Output, describe, parse_outputs
+from .point import FROM_JACOBIAN, Inputs, PointFunction
+
+STIFF_FLAG = "stiff"
+_MOST_VALUES_A_POINT = 4_000_000
+_LONG_RUN = ("strobe", "yearly_peak", "period", "lyapunov")
+_STATUS_ATTRS = {
+    "long_name": "outcome of each point",
+    "flag_values": [status.value for status in Status],
+    "flag_meanings": " ".join(status.name.lower() for status in Status),
+}
+
+
+class Job:
+    """`swept` gives the values that each varied name will take. The rest is as in `sweep`."""
+
+    def __init__(
+        self,
+        model: Model,
+        swept: Mapping[str, np.ndarray],
+        *,
+        outputs: Any = None,
+        days: float = 365,
+        params: Any = None,
+        initial: Any = None,
+        save_every: float | None = None,
+        burn_in: float = 0,
+        solver: Any = "auto",
+        rtol: float | None = None,
+        atol: float = 0,
+        max_steps: int | None = None,
+        dt: float | None = None,
+        dtype: Any = "float64",
+        backend: str = "auto",
+    ) -> None:
+        check_backend(backend)
+        self.model, self.backend, self.swept = model, backend, tuple(swept)
+        self.fixed = settings.fixed_values(model, params, initial, swept)
+        self.dtype = settings.checked_dtype(dtype)
+        self.times = settings.checked_times(days, burn_in, save_every)
+        method = Method.choose(solver, fixed_steps=dt is not None)
+        self.limits = settings.checked_limits(
+            method, self.times.days, self.dtype, rtol, atol, max_steps, dt
+        )
+        equations = Equations.of(model, self.dtype)
+        self.outputs = parse_outputs(equations, outputs)
+        equations = self._prepared(equations, method, {**self.fixed, **swept})
+        self.coords = self._coordinates(equations)
+        sizes = {dim: len(coordinate.values) for dim, coordinate in self.coords.items()}
+        horizon = Horizon(self.times.burn_in > 0, sizes.get(TIME, 0), sizes.get(CYCLE, 0))
+        self.function = PointFunction(equations, self.outputs, horizon, method)
+        self.variables = {x.name: describe(equations, x, self.dtype) for x in self.outputs}
+        if method.reports_stiffness and self.takes_steps:
+            meaning = "whether the point was solved with the stiff solver"
+            self.variables[STIFF_FLAG] = Variable((), "bool", {"long_name": meaning})
+        self.variables[STATUS] = Variable((), "int8", _STATUS_ATTRS)
+
+    @property
+    def takes_steps(self) -> bool:
+        return any(output.kind.family in ("trajectory", "periodic") for output in self.outputs)
+
+    def _prepared(
+        self, equations: Equations, method: Method, values: Mapping[str, Any]
+    ) -> Equations:
+        """Refuse what this model cannot give, and work out the structure that the outputs need."""
+        if method.solver is None and equations.edges is None:
+            raise InputError(
+                f"solver='nsfd' is derived from flows, and {self.model.name} has none."
+            )
+        for output in self.outputs:
+            kind, family = output.quantity.kind, output.kind.family
+            if kind in ("r0", "r0_periodic", "r_effective"):
+                check_has_infections(equations, output.name)
+            if family == "disease_free" and not equations.infected:
+                raise InputError(
+                    f"{output.name} needs the model's infected compartments: infected=(...)."
+                )
+            if family != "trajectory" or kind in _LONG_RUN:
+                equations = structure.with_period(equations, values, output.name)
+            if family != "trajectory" or kind == "lyapunov":
+                equations = structure.with_laws(equations, values)
+                if self.dtype == "float32":
+                    raise InputError(f"{output.name} needs dtype='float64'.")
+            for name, forcing in equations.forcings:
+                forcing.check_covers(name, self.times.days)
+                if family != "trajectory" and output.wrt == f"{name}_every":
+                    raise InputError(
+                        f"{output.name} is undefined: {output.wrt} changes the period."
+                    )
+        return equations
+
+    def _coordinates(self, equations: Equations) -> dict[str, Coordinate]:
+        days, burn_in, every = self.times
+        length = cycle_length(equations)
+        first, last = map(int, whole_cycles(self.times, length, np))
+        kinds = {output.quantity.kind for output in self.outputs}
+        needed = 4 if "period" in kinds else 1 if kinds & {"strobe", "yearly_peak"} else -1
+        if last - first < needed:
+            raise InputError(
+                f"These outputs need at least {needed} whole cycles of {length:g} days after "
+                f"burn_in, but there are {max(last - first, 0)}. Raise days, which includes burn_in."
+            )
+        sizes = {TIME: math.floor((days - burn_in) / every + 1e-9) + 1, CYCLE: last - first}
+        sizes[MODE] = len(equations.dynamic) - len(equations.laws)
+        dims = [output.kind.dim for output in self.outputs if output.kind.dim]
+        if (count := sum(sizes[dim] for dim in dims)) > _MOST_VALUES_A_POINT:
+            raise InputError(
+                f"Each point would hold {count:,} values, too many for memory; the most is "
+                f"{_MOST_VALUES_A_POINT:,}. Raise save_every or burn_in, or ask for summaries."
+            )
+        coords = {}
+        if TIME in dims:
+            times = np.minimum(burn_in + every * np.arange(sizes[TIME]), days)
+            coords[TIME] = Coordinate(TIME, times, {"long_name": "time", "units": "day"})
+        if CYCLE in dims:
+            attrs = {"long_name": "cycles since day 0", "cycle_days": length}
+            coords[CYCLE] = Coordinate(CYCLE, np.arange(first, last) + 1, attrs)
+        if MODE in dims:
+            attrs = {"long_name": "rank of the eigenvalue's real part"}
+            coords[MODE] = Coordinate(MODE, np.arange(sizes[MODE]), attrs)
+        return coords
+
+    def _inputs(self, columns: Mapping[str, np.ndarray]) -> Inputs:
+        shared = jax.tree.map(
+            lambda x: np.full(1, float(x)), Inputs(self.fixed, self.times, self.limits)
+        )
+        return shared._replace(given={**shared.given, **columns})
+
+    def compile(self) -> Mapped:
+        example = self._inputs({name: np.zeros(1) for name in self.swept})
+        return compiled(self.function, example, self.backend, self.dtype)
+
+    def at_points(
+        self, columns: Mapping[str, np.ndarray], threads: int | None = None
+    ) -> dict[str, np.ndarray]:
+        """Every variable, with a leading axis over the rows of `columns`."""
+        count = max(map(len, columns.values()), default=1)
+        raw, status, stiff = run_points(
+            self.function,
+            self._inputs(columns),
+            count,
+            self.backend,
+            threads or available_cores(),
+            self.dtype,
+        )
+        values = {x.name: self._finished(x, raw[x.name]) for x in self.outputs}
+        status = status.astype(np.int8)
+        for output in self.outputs:
+            if not output.kind.may_be_nan:
+                finite = np.isfinite(values[output.name]).reshape(count, -1).all(axis=1)
+                status[~finite & (status == Status.OK)] = Status.NOT_FINITE
+        if (failed := np.flatnonzero(status)).size:
+            for array in values.values():
+                array[failed] = np.nan
+        values |= {STIFF_FLAG: stiff, STATUS: status}
+        return {name: values[name] for name in self.variables}
+
+    def on_grid(self, grid: Grid, threads: int | None = None) -> dict[str, np.ndarray]:
+        values = self.at_points(grid.columns(), threads)
+        return {name: x.reshape(grid.shape + x.shape[1:]) for name, x in values.items()}
+
+    def _finished(self, output: Output, raw: np.ndarray) -> np.ndarray:
+        equations, kind = self.function.equations, output.quantity.kind
+        if kind == "period":
+            moving = equations.dynamic
+            raw = period_of(raw[..., moving], [moving.index(i) for i in equations.infected])
+        elif kind in FROM_JACOBIAN:
+            raw = FROM_JACOBIAN[kind](states.eigenvalues(equations, raw))
+        return (raw[..., 0] if raw.ndim == 3 else raw).astype(
+            self.variables[output.name].dtype, copy=False
+        )

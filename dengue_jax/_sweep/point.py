@@ -1,0 +1,142 @@
+"""The function of one point that a sweep maps: inputs in, every requested output out."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._analysis import periodic, reproduction, states
+from .._analysis.trajectory import Horizon, Quantity, Times, trajectory
+from .._model.equations import Equations, Values
+from .._solve.methods import Method
+from .._solve.system import Limits
+from .._status import Status
+from .outputs import Output
+
+# These are worked out on the host, from what the kernel returns in their place.
+FROM_JACOBIAN: dict[str, Callable[[Any], Any]] = {
+    "oscillation_period": states.oscillation_period,
+    **dict.fromkeys(["endemic_stable", "disease_free_stable"], states.is_stable),
+    **dict.fromkeys(["endemic_eigenvalues", "disease_free_eigenvalues"], lambda values: values),
+}
+_FROM_KERNEL = {"period": Quantity("tail"), **dict.fromkeys(FROM_JACOBIAN, Quantity("jacobian"))}
+
+Results = tuple[dict[Quantity, Array], Array]
+
+
+class Inputs(NamedTuple):
+    given: Mapping[str, Any]
+    times: Times
+    limits: Limits
+
+
+@dataclass(frozen=True)
+class PointFunction:
+    """Holds all that shapes the compiled code, and no number that a user might sweep or set."""
+
+    equations: Equations
+    outputs: tuple[Output, ...]
+    horizon: Horizon
+    method: Method
+
+    def __call__(self, inputs: Inputs) -> tuple[dict[str, Array], Array]:
+        values: dict[str, Array] = {}
+        status = jnp.zeros((), int)
+        for family in dict.fromkeys(output.kind.family for output in self.outputs):
+            outputs = [output for output in self.outputs if output.kind.family == family]
+            for group, compute in (
+                ([output for output in outputs if not output.derivative], self._values),
+                ([output for output in outputs if output.derivative], self._derivatives),
+            ):
+                if group:
+                    new, outcome = compute(family, group, inputs)
+                    values, status = values | new, jnp.maximum(status, outcome)
+        return values, status
+
+    def _values(self, family: str, outputs: Sequence[Output], inputs: Inputs) -> tuple[Any, Array]:
+        needs = {x.name: _FROM_KERNEL.get(x.quantity.kind, x.quantity) for x in outputs}
+        p = self.equations.resolve(inputs.given)
+        results, status = self._family(family, list(needs.values()), p, inputs, False)
+        return {name: results[quantity] for name, quantity in needs.items()}, status
+
+    def _derivatives(
+        self, family: str, outputs: Sequence[Output], inputs: Inputs
+    ) -> tuple[Any, Array]:
+        names = list(dict.fromkeys(output.wrt for output in outputs))
+        quantities = list(dict.fromkeys(output.quantity for output in outputs))
+
+        def nudged(nudges: Array) -> Results:
+            p = self.equations.resolve(inputs.given, dict(zip(names, nudges, strict=True)))
+            return self._family(family, quantities, p, inputs, True)
+
+        p = self.equations.resolve(inputs.given)
+        at = jnp.stack([p[name] for name in names])
+        results, slopes, status = (_in_reverse if family == "r0" else in_forward)(nudged, at)
+        values = {}
+        for output in outputs:
+            i, value = names.index(output.wrt), results[output.quantity]
+            slope = slopes[output.quantity][i]
+            if output.derivative == "elasticity":
+                slope = jnp.where(value == 0, 0, slope * at[i] / value)
+            values[output.name] = slope
+        return values, status
+
+    def _family(
+        self,
+        family: str,
+        wanted: Sequence[Quantity],
+        p: Values,
+        inputs: Inputs,
+        differentiable: bool,
+    ) -> Results:
+        equations = self.equations
+        if family == "trajectory":
+            return trajectory(
+                equations, p, wanted, self.horizon, inputs.times, self.method, inputs.limits
+            )
+        if family == "periodic":
+            method = self.method if self.method.adaptive else Method()
+            value, status = periodic.r0_periodic(
+                equations, p, method, inputs.limits, differentiable=differentiable
+            )
+            return {wanted[0]: value}, status
+        if family == "r0":
+            value, found = reproduction.r0(equations, p)
+            results = {wanted[0]: value}
+        else:
+            if family == "endemic":
+                y, exists, found = states.endemic(equations, p)
+            else:
+                (y, found), exists = states.disease_free(equations, p), jnp.array(True)
+            results = {Quantity(family, name): y[i] for name, i in equations.index.items()}
+            if Quantity("jacobian") in wanted:
+                jacobian = states.jacobian_at(equations, p, y)
+                results[Quantity("jacobian")] = jnp.where(exists, jacobian, jnp.nan)
+            results = {quantity: results[quantity] for quantity in wanted}
+        return results, jnp.where(found, Status.OK.value, Status.NOT_CONVERGED.value)
+
+
+def _in_reverse(nudged: Callable[[Array], Results], at: Array) -> tuple[Any, Any, Array]:
+    """One pass gives the derivatives of a single value for every parameter."""
+    results, pull_back, status = jax.vjp(nudged, jnp.zeros_like(at), has_aux=True)
+    (slopes,) = pull_back(jax.tree.map(jnp.ones_like, results))
+    return results, dict.fromkeys(results, slopes), status
+
+
+def in_forward(nudged: Callable[[Array], tuple[Any, Array]], at: Array) -> tuple[Any, Any, Array]:
+    """Values, their derivatives with a leading axis over `at`, and a status.
+
+    One solve for each parameter, in a loop, so the compiled code does not grow with their number.
+    """
+
+    def along(i: Array) -> tuple[Any, Any, Array]:
+        # The solver judges a derivative against its state, so the direction has a natural size.
+        direction = jnp.maximum(jnp.abs(at), 1) * (jnp.arange(len(at)) == i)
+        results, slopes, status = jax.jvp(nudged, (jnp.zeros_like(at),), (direction,), has_aux=True)
+        return results, jax.tree.map(lambda slope: slope / direction.sum(), slopes), status
+
+    results, slopes, statuses = lax.map(along, jnp.arange(len(at)))
+    return jax.tree.map(lambda x: x[0], results), slopes, statuses.max()

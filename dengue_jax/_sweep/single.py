@@ -1,0 +1,87 @@
+"""One point at a time: the same engine, with a grid of no axes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from .._model.equations import Equations
+from .._model.model import Model, inputs_of
+from .grid import Grid
+from .job import Job
+from .sweep import Run
+
+Numbers = Mapping[str, float] | None
+
+
+def _at_one_point(model: Model, **options: Any) -> xr.Dataset:
+    return Run(Job(model, {}, **options), Grid({})).in_memory()
+
+
+def simulate(
+    model: Model,
+    *,
+    days: float = 365,
+    params: Numbers = None,
+    initial: Numbers = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Run a model once, and return every compartment and named flow along ``time``.
+
+    `options` are those of `sweep`, such as `save_every`, `burn_in`, `solver` and `outputs`.
+    """
+    inputs_of(model)
+    options.setdefault("outputs", [*model.compartments, *Equations.of(model).flow_names])
+    return _at_one_point(model, days=days, params=params, initial=initial, **options)
+
+
+def r0(model: Model, *, params: Numbers = None, **options: Any) -> float:
+    """The basic reproduction number: the spectral radius of the next-generation matrix.
+
+    Many papers on vector-borne disease print its square. Rates that vary in time are averaged, and
+    the result is then not the threshold; `r0_periodic` is. `options` are those of `sweep`.
+    """
+    return float(_at_one_point(model, outputs="r0", params=params, **options).r0)
+
+
+def r0_periodic(model: Model, *, params: Numbers = None, **options: Any) -> float:
+    """The reproduction number under periodic forcing: infection invades where it exceeds 1.
+
+    Without forcing it equals `r0`. `options` are those of `sweep`.
+    """
+    options.setdefault("rtol", 1e-8)
+    return float(_at_one_point(model, outputs="r0_periodic", params=params, **options).r0_periodic)
+
+
+def r0_elasticities(
+    model: Model, *, params: Numbers = None, periodic: bool = False, **options: Any
+) -> dict[str, float]:
+    """For each parameter, the percentage change in R0 for a change of one percent.
+
+    With `periodic`, of `r0_periodic`. `options` are those of `sweep`.
+    """
+    inputs_of(model)
+    periods = {f"{name}_every" for name, _ in model._forcings}
+    base = "r0_periodic" if periodic else "r0"
+    names = {name: f"{base}_elasticity_{name}" for name in model.params if name not in periods}
+    result = _at_one_point(model, outputs=list(names.values()), params=params, **options)
+    return {name: float(result[output]) + 0.0 for name, output in names.items()}
+
+
+def equilibria(model: Model, *, params: Numbers = None, **options: Any) -> xr.Dataset:
+    """The disease-free and endemic states, with their eigenvalues and stability.
+
+    The result holds ``endemic_<compartment>``, ``endemic_eigenvalues``, ``endemic_stable``, the
+    same for ``disease_free``, ``oscillation_period`` and ``has_endemic``. With no endemic state,
+    ``endemic_<compartment>`` is the disease-free value. A forced model is averaged over time.
+    `options` are those of `sweep`.
+    """
+    inputs_of(model)
+    kinds = ["disease_free", "endemic"] if model.infected else ["endemic"]
+    names = [
+        f"{kind}_{x}" for kind in kinds for x in (*model.compartments, "eigenvalues", "stable")
+    ]
+    result = _at_one_point(model, outputs=[*names, "oscillation_period"], params=params, **options)
+    return result.assign(
+        has_endemic=result.endemic_eigenvalues.notnull().all() & (result.status == 0)
+    )
