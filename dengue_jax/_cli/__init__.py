@@ -1,0 +1,1 @@
+"""The ``dengue-jax`` command. Subcommands import lazily, so that help is quick."""

@@ -1,0 +1,53 @@
+"""Parse the command line, run a subcommand, and turn mistakes into plain messages."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Any
+
+from .._errors import DengueJaxWarning, InputError
+from . import bifurcation, info, map, models, r0, sweep, verify
+
+_COMMANDS = (models, sweep, info, verify, r0, bifurcation, map)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="dengue-jax",
+        description="Fast parameter sweeps of dengue transmission models.",
+        epilog="Run 'dengue-jax COMMAND --help' for a command's options. The exit code is 0 on "
+        "success, 1 if some of the work failed, 2 for a mistake in the input, 130 after Ctrl-C.",
+    )
+    parser.add_argument("--version", action="version", version=version("dengue-jax"))
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in _COMMANDS:
+        command.add_parser(commands)
+    args = parser.parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a Western code page cannot hold Thai
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", DengueJaxWarning)
+            warnings.showwarning = _show_warning
+            return args.run(args)
+    except BrokenPipeError:  # as from `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except InputError as error:
+        return _fail(f"error: {error}", error, 2)
+    except (OSError, MemoryError) as error:
+        return _fail(f"error: {str(error) or 'out of memory'}", error, 1)
+    except KeyboardInterrupt as error:
+        return _fail("interrupted", error, 130)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"dengue-jax: warning: {message}", file=sys.stderr)
+
+
+def _fail(message: str, error: BaseException, code: int) -> int:
+    print(f"dengue-jax: {message}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+    return code

@@ -1,0 +1,166 @@
+"""Flags that several subcommands share."""
+
+import argparse
+import runpy
+import sys
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._errors import InputError, listing, unknown_name
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .._model.model import Model
+
+MODEL_HELP = "a built-in model (see 'dengue-jax models'), or FILE.py:NAME for your own"
+_LONGEST_AXIS = 100_000_000
+
+
+def add_value_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="fix a parameter or initial_<compartment>; repeatable",
+    )
+    parser.add_argument(
+        "--preset", metavar="NAME", help="start from one of the model's parameter sets"
+    )
+
+
+def add_vary_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--vary",
+        action="append",
+        default=[],
+        metavar="NAME=VALUES",
+        help="an axis, as FIRST:LAST:COUNT (add :log for a log scale) or a list such as 0,0.02; "
+        "repeatable",
+    )
+
+
+def add_solver_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("solver")
+    group.add_argument(
+        "--solver",
+        default="auto",
+        metavar="NAME",
+        help="auto (the default), tsit5, dopri8, rodas5p, nsfd, ...",
+    )
+    group.add_argument(
+        "--rtol", type=float, help="relative error allowed in a step (default: 1e-6)"
+    )
+    group.add_argument(
+        "--atol", type=float, default=0, help="absolute error allowed (default: none)"
+    )
+    group.add_argument("--max-steps", type=float, metavar="N", help="the step limit for one point")
+    group.add_argument("--dt", type=float, metavar="DAYS", help="take fixed steps of this length")
+    group.add_argument(
+        "--backend", default="auto", choices=["auto", "simd", "vmap"], help="default: auto"
+    )
+
+
+def solver_options(args: argparse.Namespace) -> dict[str, Any]:
+    return {
+        key: getattr(args, key) for key in ("solver", "rtol", "atol", "max_steps", "dt", "backend")
+    }
+
+
+def model_from(text: str) -> "Model":
+    from .. import models
+    from .._model.model import Model
+
+    if text in dir(models):
+        return getattr(models, text)
+    path, _, name = (text, "", "") if text.endswith(".py") else text.rpartition(":")
+    if not path.endswith(".py"):
+        raise unknown_name("model", text, dir(models))
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path}.")
+    sys.path.insert(0, str(Path(path).resolve().parent))  # as when Python runs a script
+    try:
+        names = runpy.run_path(path, run_name="<model file>")
+    except Exception as error:
+        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == path]
+        where = f"{path}, line {lines[-1]}" if lines else path
+        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+        raise InputError(f"{where}: {kind}{error}") from error
+    found = {key: value for key, value in names.items() if isinstance(value, Model)}
+    if name and name not in found:
+        raise unknown_name(f"model in {path}:", name, found)
+    if not name and len(found) != 1:
+        raise InputError(
+            f"Name the model, as {path}:NAME. The file defines: {listing(found) or 'none'}."
+        )
+    return found[name] if name else found.popitem()[1]
+
+
+def assignments(flag: str, texts: Sequence[str], example: str) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value:
+            raise InputError(f"{flag} takes NAME=VALUE, as in {flag} {example}; got {text!r}.")
+        if name in pairs:
+            raise InputError(f"{flag} is given twice for {name}. Give it once.")
+        pairs[name] = value
+    return pairs
+
+
+def number(flag: str, name: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{flag} {name}: {text!r} is not a number.") from None
+
+
+def params_from(args: argparse.Namespace, model: "Model", swept: Any = ()) -> dict[str, float]:
+    if args.preset is not None and args.preset not in model.presets:
+        raise unknown_name("preset", args.preset, model.presets)
+    preset = {k: v for k, v in model.presets.get(args.preset, {}).items() if k not in swept}
+    texts = assignments("--set", args.set, "epsilon=0.5")
+    return preset | {name: number("--set", name, text) for name, text in texts.items()}
+
+
+def axes_from(args: argparse.Namespace) -> dict[str, Any]:
+    texts = assignments("--vary", args.vary, "beta=0.1:0.9:100")
+    return {name: _axis(name, text) for name, text in texts.items()}
+
+
+def _axis(name: str, text: str) -> Any:
+    import numpy as np
+
+    if ":" not in text:
+        return [number("--vary", name, part) for part in text.split(",")]
+    parts = text.removesuffix(":log").split(":")
+    if len(parts) != 3:
+        raise InputError(
+            f"--vary {name}: a range is FIRST:LAST:COUNT, such as 0.1:0.9:100; got {text!r}."
+        )
+    first, last, count = (number("--vary", name, part) for part in parts)
+    if not (count.is_integer() and 1 <= count <= _LONGEST_AXIS):
+        raise InputError(
+            f"--vary {name}: COUNT must be a whole number from 1 to {_LONGEST_AXIS:,}; "
+            f"got {parts[2]}."
+        )
+    if not np.isfinite([first, last]).all():
+        raise InputError(f"--vary {name}: both ends must be finite numbers; got {text!r}.")
+    if text.endswith(":log") and first * last <= 0:
+        raise InputError(f"--vary {name}: a log range cannot reach or cross zero.")
+    return (np.geomspace if text.endswith(":log") else np.linspace)(first, last, int(count))
+
+
+def figure_for(path: str, size: tuple[float, float]) -> "Figure":
+    """A figure that needs no screen, once it is clear that `path` can take it."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=size, dpi=150, layout="constrained")
+    if Path(path).suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        raise InputError(f"--plot must end in a format such as .png or .pdf, got {path!r}.")
+    if not Path(path).parent.is_dir():
+        raise InputError(f"Cannot write {path}: its folder does not exist.")
+    return figure

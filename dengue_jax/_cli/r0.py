@@ -1,0 +1,59 @@
+"""``dengue-jax r0``."""
+
+import argparse
+from typing import Any
+
+from .._text import table
+from . import options
+
+
+def add_parser(commands: Any) -> None:
+    summary = "print a model's R0, its elasticities and the equilibria"
+    parser = commands.add_parser("r0", help=summary, description=f"P{summary[1:]}.")
+    parser.add_argument("model", metavar="MODEL", help=options.MODEL_HELP)
+    options.add_value_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    from .._model.equations import Equations
+    from .._sweep import single
+
+    model = options.model_from(args.model)
+    params = options.params_from(args, model)
+    r0 = single.r0(model, params=params)
+    rows = [["R0 squared", f"{r0**2:.8g}"]]
+    if any(Equations.of(model).varies_in_time):
+        periodic = single.r0_periodic(model, params=params)
+        rows.append(
+            ["periodic R0", f"{periodic:.8g} (the threshold under forcing; R0 averages the rates)"]
+        )
+    print(table(["R0", f"{r0:.8g}"], rows))
+
+    elasticities = sorted(
+        single.r0_elasticities(model, params=params).items(), key=lambda x: -abs(x[1])
+    )
+    print(
+        "\n"
+        + table(
+            ["parameter", "elasticity of R0"],
+            [[k, f"{round(x, 6) + 0:+.6f}"] for k, x in elasticities],
+        )
+    )
+
+    states = single.equilibria(model, params=params)
+    kinds = ["disease_free", "endemic"] if states.has_endemic else ["disease_free"]
+    rows = [
+        [name, *(f"{float(states[f'{kind}_{name}']):.9g}" for kind in kinds)]
+        for name in model.compartments
+    ]
+    rows.append(["stable", *("yes" if states[f"{kind}_stable"] == 1 else "no" for kind in kinds)])
+    print("\n" + table(["equilibrium", *(kind.replace("_", "-") for kind in kinds)], rows))
+    if not states.has_endemic and states.status == 0:
+        print("There is no endemic state.")
+    elif (days := float(states.oscillation_period)) > 0:
+        print(
+            f"Oscillations about the endemic state have a period of "
+            f"{days:.6g} days ({days / 365:.5g} years)."
+        )
+    return int(states.status != 0 or r0 != r0)

@@ -1,0 +1,144 @@
+"""``dengue-jax sweep``."""
+
+import argparse
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from .._errors import InputError
+from .._text import table
+from . import options
+
+
+def add_parser(commands: Any) -> None:
+    parser = commands.add_parser(
+        "sweep",
+        help="run a model over a grid of parameters",
+        description="Run a model over a grid of parameters. Run it again to resume a store.",
+        epilog="Example: dengue-jax sweep sei_asei --vary beta=0.1:0.9:100 --vary c_m=0,0.02 "
+        "--set epsilon=0.5 --output total_cases --store x.zarr",
+    )
+    parser.add_argument("model", metavar="MODEL", help=options.MODEL_HELP)
+    options.add_vary_option(parser)
+    parser.add_argument(
+        "--points", metavar="FILE", help="a table with one point a row, in place of --vary"
+    )
+    options.add_value_options(parser)
+    parser.add_argument(
+        "--output",
+        action="append",
+        metavar="NAME",
+        help="such as total_cases, peak_I_h, I_h or r0; repeatable, or a list with commas",
+    )
+    parser.add_argument(
+        "--days",
+        type=float,
+        default=365,
+        help="the length of each run, burn-in included (default: 365)",
+    )
+    parser.add_argument(
+        "--burn-in", type=float, default=0, metavar="DAYS", help="days that every output leaves out"
+    )
+    parser.add_argument(
+        "--save-every", type=float, metavar="DAYS", help="the spacing of time series (default: 1)"
+    )
+    parser.add_argument(
+        "--store",
+        metavar="PATH",
+        help="the zarr store to write; without it only a summary is printed",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace the sweep in the store")
+    parser.add_argument(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="show a progress bar (default: in a terminal)",
+    )
+    parser.add_argument(
+        "--dtype", default="float64", choices=["float64", "float32"], help="default: float64"
+    )
+    options.add_solver_options(parser)
+    cluster = parser.add_argument_group("dask").add_mutually_exclusive_group()
+    cluster.add_argument(
+        "--workers", type=int, metavar="N", help="start N worker processes on this machine"
+    )
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="use a running dask scheduler")
+    reading = parser.add_argument_group("reading --points")
+    reading.add_argument("--sheet", help="the sheet of an xlsx file")
+    reading.add_argument("--encoding", help="such as cp874")
+    reading.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,"
+    )
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    from .._sweep.grid import as_grid, points
+    from .._sweep.job import Job
+    from .._sweep.sweep import Run
+
+    if bool(args.vary) == bool(args.points):
+        raise InputError(
+            "Give the grid with --vary, such as --vary beta=0.1:0.9:100, or --points, not both."
+        )
+    model = options.model_from(args.model)
+    reading = {
+        key: value for key in ("sheet", "encoding", "decimal") if (value := getattr(args, key))
+    }
+    grid = points(args.points, **reading) if args.points else as_grid(options.axes_from(args))
+    job = Job(
+        model,
+        grid.values,
+        outputs=args.output and [name.strip() for text in args.output for name in text.split(",")],
+        params=options.params_from(args, model, grid.values),
+        days=args.days,
+        burn_in=args.burn_in,
+        save_every=args.save_every,
+        dtype=args.dtype,
+        **options.solver_options(args),
+    )
+    began = time.perf_counter()
+    with _client(args) as client:
+        sweep = Run(job, grid, client, args.progress)
+        result = (
+            sweep.in_memory()
+            if args.store is None
+            else sweep.into_store(args.store, args.overwrite)
+        )
+    where = f"in {args.store}" if args.store else "not stored (use --store PATH to keep them)"
+    print(f"{model.name}: {grid.size:,} points in {time.perf_counter() - began:.1f} s, {where}")
+    if args.store is None:
+        print(_ranges(result, [output.name for output in job.outputs]))
+    return int(sweep.tally.failed > 0)
+
+
+def _ranges(result: Any, names: list[str]) -> str:
+    rows = []
+    for name in names:
+        values = result[name].real.to_series().dropna()
+        numbers = (values.min(), values.median(), values.max())
+        rows.append([name, *(f"{x:.7g}" for x in numbers), result[name].attrs.get("units", "")])
+    return table(["output", "lowest", "median", "highest", "unit"], rows)
+
+
+@contextmanager
+def _client(args: argparse.Namespace) -> Iterator[Any]:
+    if args.workers is not None:
+        from .._sweep.cluster import local_client
+        from .._sweep.settings import whole_number
+
+        with local_client(whole_number("--workers", args.workers)) as client:
+            yield client
+    elif args.scheduler:
+        from distributed import Client
+
+        try:
+            client = Client(args.scheduler, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"Cannot reach a dask scheduler at {args.scheduler}: {error}"
+            ) from error
+        with client:
+            yield client
+    else:
+        yield None

@@ -1,0 +1,1 @@
+"""Many sweeps or solves with a purpose: thresholds, sensitivity, bifurcations, control, fits."""

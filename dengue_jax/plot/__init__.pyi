@@ -1,0 +1,9 @@
+from ._long_run import chaos_map as chaos_map
+from ._long_run import orbit_diagram as orbit_diagram
+from ._planning import frontier as frontier
+from ._surveillance import region_map as region_map
+from ._surveillance import seasonal_profile as seasonal_profile
+from ._sweeps import heatmap as heatmap
+from ._sweeps import phase_portrait as phase_portrait
+from ._sweeps import time_series as time_series
+from ._sweeps import tornado as tornado

@@ -1,0 +1,108 @@
+"""Figures of long-run behaviour."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+
+from .._errors import InputError
+from ._common import axes, fixed_values, free_dims, label, variable
+
+_CLASSES = {
+    "dies out": "#ffffff",
+    "period 1": "#c6dbef",
+    "period 2": "#4292c6",
+    "period 3": "#41ab5d",
+    "period 4": "#08306b",
+    "period 5": "#fee391",
+    "period 6": "#9e9ac8",
+    "period 7 or more": "#fd8d3c",
+    "chaotic": "#a50f15",
+    "no period found": "#969696",
+    "failed": "#000000",
+}
+_CHAOTIC_ABOVE = 0.01 / 365  # per day; a quasi-periodic run's estimate scatters about zero
+
+
+def orbit_diagram(
+    result: xr.Dataset, name: str | None = None, *, log: bool = False, ax: Axes | None = None
+) -> Axes:
+    """A dot for each cycle against one parameter, with the exponent below if the result has it.
+
+    `name` is a ``strobe_*`` or ``yearly_peak_*`` output, by default the first. The two directions
+    of a `scan` get different colours. Returns the upper axes.
+    """
+    name = name or next((str(key) for key, data in result.items() if "cycle" in data.dims), None)
+    if name is None or "cycle" not in variable(result, name).dims:
+        raise InputError("An orbit diagram needs a strobe_* or yearly_peak_* output.")
+    (x,) = free_dims(result[name], 1, beside=("cycle", "direction"))
+    ax = lowest = axes(ax, (7.2, 5.4))
+    if "lyapunov" in result and (spec := ax.get_subplotspec()):
+        panels = spec.subgridspec(2, 1, height_ratios=(3, 1))
+        ax.set_subplotspec(panels[0])
+        lowest = ax.figure.add_subplot(panels[1], sharex=ax)
+        lowest.axhline(0, color="0.6", linewidth=0.8)
+        lowest.set_ylabel("Lyapunov exponent\n(1/year)")
+        ax.tick_params(labelbottom=False)
+    parts = {"": result}
+    if "direction" in result.dims:
+        parts = {str(way): result.sel(direction=way) for way in result.direction.values}
+    size = float(np.clip(400 / result.sizes[x], 0.9, 3))
+    for (way, part), colour in zip(parts.items(), ("#08306b", "#d94801"), strict=False):
+        values = part[name].transpose(..., x, "cycle").values.reshape(result.sizes[x], -1)
+        dots: dict[str, Any] = {
+            "color": colour,
+            "linestyle": "",
+            "marker": ".",
+            "markeredgewidth": 0,
+            "rasterized": True,
+        }
+        ax.plot(
+            np.repeat(part[x].values, values.shape[1]),
+            values.ravel(),
+            markersize=2 * size,
+            label=way,
+            **dots,
+        )
+        if lowest is not ax:
+            lowest.plot(part[x], 365 * part.lyapunov.values.ravel(), markersize=3 * size, **dots)
+    if len(parts) > 1:
+        ax.legend(title="scanning", markerscale=4)
+    ax.set(ylabel=label(result[name]), yscale="log" if log else "linear")
+    lowest.set_xlabel(label(result[x]))
+    return ax
+
+
+def chaos_map(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """The ``period`` over two parameters. Chaos is marked if the result holds ``lyapunov``."""
+    x, y = free_dims(variable(result, "period"), 2)
+    result = result.sortby([x, y]).squeeze().transpose(y, x, ...)
+    period, names = result.period.values, list(_CLASSES)
+    growing = result.lyapunov.values > _CHAOTIC_ABOVE if "lyapunov" in result else False
+    classes = np.select(
+        [np.isnan(period), period < 0, period > 0, (period == 0) & growing],
+        [names.index("failed"), 0, np.minimum(period, 7), names.index("chaotic")],
+        names.index("no period found"),
+    ).astype(int)
+    ax = axes(ax, (7.6, 4.6))
+    colours = ListedColormap(list(_CLASSES.values()))
+    ax.pcolormesh(
+        result[x],
+        result[y],
+        classes,
+        cmap=colours,
+        vmin=-0.5,
+        vmax=len(names) - 0.5,
+        shading="nearest",
+        rasterized=True,
+    )
+    keys = [
+        Patch(facecolor=_CLASSES[names[i]], edgecolor="0.4", label=names[i])
+        for i in np.unique(classes)
+    ]
+    ax.legend(handles=keys, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    ax.set(xlabel=label(result[x]), ylabel=label(result[y]), title=fixed_values(result.period))
+    return ax
