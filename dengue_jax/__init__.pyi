@@ -13,6 +13,16 @@ from ._model.model import Model as Model
 from ._model.quantities import Compartment as Compartment
 from ._model.quantities import Parameter as Parameter
 from ._store.reading import open as open
+from ._studies.attractors import attractors as attractors
+from ._studies.critical import critical as critical
+from ._studies.fitting.fit import fit as fit
+from ._studies.fitting.result import fitted_params as fitted_params
+from ._studies.planning.plans import best_campaign as best_campaign
+from ._studies.planning.plans import cases_averted as cases_averted
+from ._studies.scan import scan as scan
+from ._studies.sensitivity import prcc as prcc
+from ._studies.sensitivity import sample as sample
+from ._studies.sensitivity import sobol_indices as sobol_indices
 from ._studies.surveillance import describe_cases as describe_cases
 from ._sweep.grid import points as points
 from ._sweep.series import series as series

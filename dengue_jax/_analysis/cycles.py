@@ -73,7 +73,7 @@ def vanishing(tail: np.ndarray) -> np.ndarray:
 
 
 def distance(a: np.ndarray, b: np.ndarray, tail: np.ndarray) -> np.ndarray:
-    """The largest relative difference, for states (points, samples, compartments) of `tail`."""
+    """The largest relative difference between states (points, samples, compartments)."""
     # A state that changes sign is compared with its amplitude, not with its present value.
     amplitude = np.fmax.reduce(np.abs(tail), axis=1, keepdims=True)
     noise = 1e-4 * np.fmax.reduce(amplitude, axis=2, keepdims=True)

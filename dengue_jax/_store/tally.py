@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._errors import warn
 from .._status import EXPLANATIONS, Status
 from .layout import Region
 
@@ -26,6 +27,16 @@ class Tally:
             self.examples[code] = sorted([*self.examples.get(code, []), *map(tuple, first)])[
                 :_EXAMPLES
             ]
+
+    @classmethod
+    def of(cls, status: np.ndarray) -> "Tally":
+        tally = cls()
+        tally.add(status, (slice(0, None),) * status.ndim)
+        return tally
+
+    def warn_of_failures(self, labels: Mapping[str, tuple[int, np.ndarray]]) -> None:
+        if self.failed:
+            warn(self.describe(labels))
 
     @property
     def failed(self) -> int:

@@ -1,0 +1,1 @@
+"""Plan a control campaign: what it averts, and the best one for a budget of effort."""

@@ -1,0 +1,102 @@
+"""Step a parameter up and down, carrying the state along, to reveal hysteresis."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._analysis.cycles import EXTINCT
+from .._errors import InputError
+from .._model.model import INITIAL_PREFIX, Model
+from .._store.tally import Tally
+from .._sweep.grid import Grid, as_grid
+from .._sweep.job import Job
+from .._sweep.result import as_xarray, check_fits_in_memory, grid_coords, layout_of
+
+_RESEEDING = 1e-3  # of the initial infections
+
+
+def scan(
+    model: Model,
+    name: str,
+    values: Any,
+    *,
+    days: float = 200 * 365,
+    burn_in: float = 150 * 365,
+    outputs: Sequence[str] | None = None,
+    params: Mapping[str, float] | None = None,
+    initial: Mapping[str, float] | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Go up through `values` and back down, starting each run where the last one ended.
+
+    Where the infection has died out, the next run gets a thousandth of the initial infections, so
+    that it can return. The arguments are those of `sweep`. By default the outputs are ``period``,
+    ``lyapunov`` and the infected compartments' ``strobe_*``.
+
+    Returns
+    -------
+    xarray.Dataset
+        With dimensions ``direction`` (``"up"``, ``"down"``) and `name`.
+    """
+    grid = as_grid({name: values})
+    grid = Grid({name: {name: np.sort(grid.values[name])}})
+    if name.startswith(INITIAL_PREFIX):
+        raise InputError(f"A scan carries the state along, so it cannot vary {name}. Use sweep.")
+    Job(model, grid.values, params=params, initial=initial)
+    finals = {INITIAL_PREFIX + x: f"final_{x}" for x in model.compartments}
+    if outputs is None:
+        outputs = [
+            "period",
+            "lyapunov",
+            *(f"strobe_{x}" for x in model.infected or model.compartments),
+        ]
+    outputs = [outputs] if isinstance(outputs, str) else list(outputs)
+    fixed = {key: x for key, x in (params or {}).items() if key not in finals}
+    job = Job(
+        model,
+        grid.values | dict.fromkeys(finals, np.ones(1)),
+        outputs=[*outputs, "period", *finals.values()],
+        days=days,
+        burn_in=burn_in,
+        params=fixed,
+        **options,
+    )
+    period = job.function.equations.period
+    if period and abs(job.times.days / period - round(job.times.days / period)) > 1e-9:
+        raise InputError(
+            f"days must be a multiple of the forcing period ({period:g}), so that each run goes on in phase."
+        )
+    layout = layout_of(job, grid)
+    check_fits_in_memory(4 * grid.size * layout.point_bytes, "Use fewer values.")
+
+    path = np.concatenate([grid.values[name], grid.values[name][::-1]])[:, None]
+    start = Job(
+        model, grid.values, days=1e-20, params=params, initial=initial, backend=job.backend
+    ).at_points({name: path[0]})
+    state = first = {key: start[final] for key, final in finals.items()}
+    runs = []
+    for value in path:
+        runs.append(run := job.at_points({name: value, **state}))
+        if run["status"] == 0:
+            state = {key: run[final] for key, final in finals.items()}
+        if run["period"] == EXTINCT:
+            state |= {
+                INITIAL_PREFIX + x: _RESEEDING * first[INITIAL_PREFIX + x] for x in model.infected
+            }
+
+    variables = {}
+    for key in [*outputs, "status"]:
+        up, down = np.split(np.concatenate([run[key] for run in runs]), 2)
+        variable = job.variables[key]
+        variables[key] = (
+            ("direction", name, *variable.dims),
+            np.stack([up, down[::-1]]),
+            dict(variable.attrs),
+        )
+    Tally.of(variables["status"][1]).warn_of_failures({name: (1, grid.values[name])})
+    coords = as_xarray(grid_coords(model, grid) | job.coords) | {
+        "direction": np.array(["up", "down"], object)
+    }
+    return xr.Dataset(variables, coords, {"model": model.name})
