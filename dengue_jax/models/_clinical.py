@@ -1,7 +1,8 @@
 """Dengue fever, haemorrhagic fever and shock syndrome as separate infectious classes.
 
 Kongnuy, Naowanich and Pongsumpun, "Analysis of a dengue disease transmission model with
-clinical diagnosis in Thailand". The start is ours.
+clinical diagnosis in Thailand". It gives no start. Its tables list 10,000 mosquitoes for 62
+million people, but its values of R0 need `m` = 1.
 """
 
 from typing import Any

@@ -1,7 +1,7 @@
 """SIR humans and SI mosquitoes with saturating incidence.
 
 Changklang, Naowarat and Thongjaem (2016), "Mathematical model on the transmission of dengue
-fever". The start is ours.
+fever", Australian Journal of Basic and Applied Sciences 10(11), 104-111. It gives no start.
 """
 
 from typing import Any

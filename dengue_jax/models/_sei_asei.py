@@ -1,7 +1,9 @@
 """SEI humans and ASEI mosquitoes with larval and adult control.
 
-Bekoe (2017), MSc thesis, Prince of Songkla University, after Pinho et al. (2010). The defaults
-lie inside the ranges of the thesis's Table 3, and the seasonal factor is that of `seasonal_eip`.
+Bekoe (2017), "Mathematical models for infectious disease dynamics: a case of dengue fever
+transmission in Thailand", MSc thesis, Prince of Songkla University, after Pinho et al. (2010).
+The defaults lie inside the ranges of its Table 3, and the seasonal factor is from `seasonal_eip`.
+Mosquitoes start at equilibrium; the thesis's own start is in `sei_asei_thesis`.
 """
 
 from typing import Any

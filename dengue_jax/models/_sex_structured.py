@@ -1,7 +1,8 @@
 """Men and women as separate SIRS classes, in counts, with mass action.
 
 Pongsumpun and Pongsumpun, "The simulation model of dengue transmission by gender of human in
-Thailand". The start is ours: the disease-free state with a few infections.
+Thailand", doi:10.15379/ijmst.v10i4.2246. It gives no start, so ours is the disease-free state
+with a few infections added.
 """
 
 from typing import Any

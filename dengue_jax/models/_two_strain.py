@@ -1,6 +1,6 @@
 """Two serotypes, with temporary cross-immunity and second infections.
 
-Aguiar, Kooi and Stollenwerk (2008). Its yearly rates are given here per day.
+Aguiar, Kooi and Stollenwerk (2008). Its yearly rates are given here per day. The start is ours.
 """
 
 from typing import Any
