@@ -14,6 +14,7 @@ from ._model.quantities import Compartment as Compartment
 from ._model.quantities import Parameter as Parameter
 from ._store.reading import open as open
 from ._studies.attractors import attractors as attractors
+from ._studies.continuation.study import continuation as continuation
 from ._studies.critical import critical as critical
 from ._studies.fitting.fit import fit as fit
 from ._studies.fitting.result import fitted_params as fitted_params

@@ -92,7 +92,11 @@ def period_of(tail: np.ndarray, infected: Sequence[int]) -> np.ndarray:
     period = np.where(repeats.any(axis=1), repeats.argmax(axis=1) + 1, NO_PERIOD)
     # A transient that spirals in can look periodic a few turns apart before it does at one.
     best = np.take_along_axis(gaps, period[:, None] - 1, axis=1)
-    shorter = (period[:, None] % lags == 0) & (gaps <= 20 * best) & (period[:, None] > 0)
+    shorter = (
+        (period[:, None] % lags == 0)
+        & (gaps <= np.minimum(100 * best, 20 * _SAME))
+        & (period[:, None] > 0)
+    )
     period = np.where(shorter.any(axis=1), shorter.argmax(axis=1) + 1, period)
     watched = list(infected) or slice(None)
     return np.where(vanishing(tail)[:, watched].all(axis=1), EXTINCT, period)

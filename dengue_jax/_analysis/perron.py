@@ -23,7 +23,7 @@ def spectral_radius(matrix: Array) -> Array:
     shifted = jnp.where(rough > 0, fixed / rough, 0) + jnp.eye(len(matrix))
 
     def is_open(state: tuple[Array, Array, Array]) -> Array:
-        return (state[1] < 1 - 1e-15) & (state[2] < _MOST_SQUARINGS)
+        return (jnp.abs(state[1] - 1) > 1e-11) & (state[2] < _MOST_SQUARINGS)
 
     def square_it(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         power = state[0] @ state[0]

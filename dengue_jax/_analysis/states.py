@@ -36,7 +36,7 @@ def disease_free_field(
     """The derivatives of the uninfected compartments `x`, while nobody is infected."""
     positions = uninfected(equations)
     y = placed(x, positions, rest)
-    amounts = equations.amounts(equations.rates(t, placed(off_zero(x), positions, y), p, pieces), y)
+    amounts = equations.amounts(equations.rates(t, y, p, pieces), y)
     if equations.edges is not None:
         infected = equations.model.infected
         amounts = [
@@ -112,8 +112,7 @@ def whole_problem(equations: Equations, p: Values) -> SteadyProblem:
 
     def field(x: Scalars, t: Array, pieces: Pieces) -> Scalars:
         y = placed(x, equations.dynamic, equations.initial(p))
-        amounts = equations.amounts(equations.rates(t, off_zero(y), p, pieces), y)
-        slopes = equations.balance(amounts)
+        slopes = equations.derivative(t, y, p, pieces)
         return [slopes[i] for i in equations.dynamic]
 
     laws = restricted(equations.laws, equations.dynamic)
@@ -142,7 +141,7 @@ def endemic(equations: Equations, p: Values) -> tuple[list[Array], Array, Array]
 
 
 def jacobian_at(equations: Equations, p: Values, y: Scalars) -> Array:
-    x = [y[i] for i in equations.dynamic]
+    x = off_zero([y[i] for i in equations.dynamic])
     return dense(whole_problem(equations, p).linearised(x)[1], len(x))
 
 

@@ -23,7 +23,6 @@ Tree = TypeVar("Tree")
 _MOST_ITERATIONS = 400
 _NEWTON_TRIES = 6
 _SLOW = 1e-7  # per day; below this the start moves along too, which makes it Newton's method
-_NEGLIGIBLE = 1e-24  # of the largest value that a component has had
 
 
 class _Search(NamedTuple):
@@ -58,30 +57,37 @@ class SteadyProblem:
             first, first, first, jnp.abs(first), 10 * one, one / 10, zero, zero, zero > 0
         )
         search = lax.stop_gradient(while_any(_is_open, self._iterate, search))
-        y = jnp.where(jnp.abs(search.y) <= _NEGLIGIBLE * search.largest, 0, search.y)
-        sigma = jnp.minimum(search.sigma, 1e-11)
-        return self._with_derivatives(list(y), start, sigma), search.settled
+        y = self._with_derivatives(list(search.y), start, jnp.minimum(search.sigma, 1e-11))
+        # Zeroed last, since a rate such as I / N is undefined once N is exactly zero.
+        gone = jnp.where(self._matters(search.y, search.largest), 0, search.y)
+        return [x - rest for x, rest in zip(y, gone, strict=True)], search.settled
+
+    def _matters(self, y: Array, largest: Array) -> Array:
+        """A state that can change sign settles at rounding noise rather than at zero."""
+        return jnp.abs(y) > (1e-24 if self.positive else 1e-14) * largest
 
     def _iterate(self, s: _Search) -> _Search:
         y, sigma = list(s.y), s.sigma * s.ratio
         slopes, matrix = lax.stop_gradient(self.linearised(y))
         turnover = _turnover(matrix, y)
         slope = jnp.stack(conserving(slopes, turnover, self.laws))
+        if self.positive:  # what was never there cannot invade, however well it would grow
+            absent = (s.largest == 0) & (s.y == 0) & (s.sigma <= 1)
+            matrix = {(i, j): jnp.where(absent[j], 0, x) for (i, j), x in matrix.items()}
         factors = Factorised(matrix, len(y), sigma)
         moved = s.y + jnp.stack(factors.solve(list(slope + sigma * (s.anchor - s.y))))
         new = larger(moved, 1e-5 * s.y) if self.positive else moved
+        new = jnp.stack(conserving(list(new), list(jnp.abs(new)), self.laws, list(s.anchor)))
 
         size = larger(jnp.abs(s.y), jnp.abs(new))
-        matters = size > _NEGLIGIBLE * s.largest
-        if not self.positive:
-            matters &= jnp.abs(s.y) > 1e-15 * s.largest * (s.y < 0)
+        matters = self._matters(size, s.largest)
         at_rest = jnp.abs(jnp.stack(slopes)) <= 2e-14 * jnp.stack(turnover)
         settled = jnp.all(at_rest | ~matters) & jnp.isfinite(slope).all()
         # The determinant changes sign between this branch and its neighbours.
         sound = jnp.isfinite(moved).all() & factors.determinant_is_positive()
         allowed = 0.2 * size if self.positive else 0.2 * size + 1e-6 * s.largest
         close = jnp.all((jnp.abs(moved - s.y) <= allowed) | ~matters)
-        accepted = sound & (close | (s.sigma < _SLOW / 100))
+        accepted = sound & (close | (s.sigma < _SLOW))
         abandoned = ~accepted & (~sound | (s.tries >= _NEWTON_TRIES))
 
         bolder = larger(
@@ -96,11 +102,12 @@ class SteadyProblem:
             ratio=bolder,
             tries=0 * s.tries,
         )
-        not_begun = jnp.all(s.on_path == s.anchor) & (s.sigma > 1)
+        # With no point of the path behind it, only a stronger pull to the anchor can help.
+        at_anchor = jnp.all(s.on_path == s.anchor)
         back = s._replace(
             y=s.on_path,
-            sigma=jnp.where(not_begun, 1e3 * s.sigma, s.sigma),
-            ratio=jnp.where(not_begun, s.ratio, jnp.sqrt(s.ratio)),
+            sigma=jnp.where(at_anchor, 30 * s.sigma, s.sigma),
+            ratio=jnp.where(at_anchor, s.ratio, jnp.sqrt(s.ratio)),
             tries=0 * s.tries,
         )
         result = where(

@@ -152,12 +152,15 @@ def restricted(laws: Laws, components: Sequence[int]) -> list[list[float]]:
     return [law for law in kept if any(law)]
 
 
-def conserving(change: Scalars, sizes: Scalars, laws: Laws) -> list[Array]:
-    """`change`, corrected to leave every total alone. Large components take most of it."""
+def conserving(change: Scalars, sizes: Scalars, laws: Laws, like: Scalars = ()) -> list[Array]:
+    """`change`, corrected so that every total is zero, or is that of `like`.
+
+    Large components take most of the correction, so one in a deep trough keeps its accuracy.
+    """
     change = list(change)
     for law in laws:
         terms = [(i, c) for i, c in enumerate(law) if c]
-        excess = sum(c * change[i] for i, c in terms)
+        excess = sum(c * (change[i] - like[i] if like else change[i]) for i, c in terms)
         weight = sum(c * c * sizes[i] for i, c in terms)
         for i, c in terms:
             change[i] -= c * sizes[i] * (excess / jnp.where(weight > 0, weight, 1))

@@ -30,7 +30,7 @@ class Slack(NamedTuple):
     @classmethod
     def at_start(cls, y: Array, rtol: Array, atol: Array) -> "Slack":
         smallest = jnp.min(jnp.where(y == 0, jnp.inf, jnp.abs(y)))
-        allowance = 1e-2 * rtol * jnp.where(smallest < jnp.inf, smallest, 1e-6)
+        allowance = 1e-2 * rtol * jnp.where(smallest < jnp.inf, smallest, 0)
         lasting = jnp.full_like(y, atol + 1e3 * jnp.finfo(y.dtype).tiny)
         return cls(lasting, jnp.where(y == 0, allowance, 0), jnp.ones((), y.dtype))
 

@@ -193,10 +193,9 @@ class _Loop:
         good, dt, control = controller.adapt(lax.stop_gradient(norm), h, order, s.control)
         return good, jnp.where(dt > self.system.longest_step, self.system.longest_step, dt), control
 
-    def _stalls(self, s: _State, margin: float = 1e6) -> Array:
-        """Whether the step is within `margin` of being lost in the rounding of the time."""
-        eps = jnp.finfo(s.dt.dtype).eps
-        return ~(s.dt > min(margin * eps, 1e-5) * (jnp.abs(s.t) + (1 if margin > 1 else 1e-15)))
+    def _stalls(self, s: _State) -> Array:
+        """Whether the step is getting close to the rounding of the time."""
+        return ~(s.dt > min(1e6 * jnp.finfo(s.dt.dtype).eps, 1e-5) * (jnp.abs(s.t) + 1))
 
     def _underflowed(self, before: Array, after: Array) -> Array:
         if before.dtype == jnp.float64:
@@ -236,12 +235,13 @@ class _Loop:
         y = jnp.concatenate([s.y, s.totals])
         slack = s.slack.renewed(self._stalls(s), y, attempt.error[: len(y)])
         if self.system.signed:
-            first = self._slack_at_start()
-            slack = slack.for_signed(y, first.fading > 0, self.limits.rtol, first.lasting)
+            began_at_zero = jnp.concatenate([self.y_start, 0 * s.totals]) == 0
+            floor = self._slack_at_start().lasting
+            slack = slack.for_signed(y, began_at_zero, self.limits.rtol, floor)
         return lax.stop_gradient(slack)
 
     def _diagnose(self, s: _State, attempt: Attempt, finished: Array, underflowed: Array) -> Array:
-        stalled = self._stalls(s, margin=1) & ~finished
+        stalled = ~(s.dt > 4 * jnp.finfo(s.dt.dtype).eps * (jnp.abs(s.t) + 1e-15)) & ~finished
         amounts = s.y[: len(s.y) - self.system.tangents]
         went_negative = jnp.min(amounts) < -1e-6 * jnp.max(jnp.abs(amounts))
         checks = [
@@ -266,8 +266,13 @@ class _Loop:
         if not self.method.reports_stiffness or attempt.error is None:
             return jnp.array(False)
         size, y = len(s.y), self._padded(s.y)
-        change = self.system(s.t, y + attempt.error, s.pieces) - self.system(s.t, y, s.pieces)
+        slope = self.system(s.t, y, s.pieces)
         scale = self.limits.rtol * jnp.abs(s.y) + s.slack.total()[:size]
-        error, response = (jnp.max(jnp.abs(x[:size]) / scale) for x in (attempt.error, change))
+        change, sizes = attempt.error, []
+        for _ in range(2):  # power iteration; once is fooled by a state that is crossing zero
+            sizes.append(jnp.max(jnp.abs(change[:size]) / scale))
+            change = (s.dt / 2) * (self.system(s.t, y + change, s.pieces) - slope)
+        # That is, the step times the rate is above 2. Tsit5 is stable up to 3.5.
+        grows = (sizes[1] > sizes[0]) & (jnp.max(jnp.abs(change[:size]) / scale) > sizes[1])
         slow = (s.dt < _STIFF_BELOW) & (self.end - s.t > _STIFF_STEPS_LEFT * s.dt)
-        return (s.steps >= s.next_pause) & slow & (s.dt * response > error)
+        return (s.steps >= s.next_pause) & slow & grows

@@ -76,9 +76,7 @@ class Method:
     @property
     def _tableau(self) -> Any:
         """The Butcher tableau, if diffrax's step is nothing more than that."""
-        plain = isinstance(self.solver, diffrax.AbstractERK) and any(
-            type(self.solver).__name__ == name for name in dir(diffrax)
-        )
+        plain = getattr(type(self.solver), "step", None) is diffrax.AbstractERK.step
         return self.solver.tableau if plain else None
 
     def error_order(self, system: System) -> float:

@@ -116,4 +116,6 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
             right_side = (h * _GAMMA) * combination(slope, [d], [drift], t1 - t0)
             k.append(solve(combination(right_side, c, k, _GAMMA)))
         y1 = y + k[-1]
-        return y1, k[-1], {"y0": y0, "y1": y1, "k": jnp.stack(k)}, None, diffrax.RESULTS.successful
+        # Otherwise the step has jumped a pole, as it can do with no sign in the error estimate.
+        error = jnp.where(factors.determinant_is_positive(), k[-1], jnp.inf)
+        return y1, error, {"y0": y0, "y1": y1, "k": jnp.stack(k)}, None, diffrax.RESULTS.successful

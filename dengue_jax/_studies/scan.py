@@ -66,7 +66,7 @@ def scan(
     period = job.function.equations.period
     if period and abs(job.times.days / period - round(job.times.days / period)) > 1e-9:
         raise InputError(
-            f"days must be a multiple of the forcing period ({period:g}), so that each run goes on in phase."
+            f"days must be a multiple of the forcing period ({period:g}), to stay in phase."
         )
     layout = layout_of(job, grid)
     check_fits_in_memory(4 * grid.size * layout.point_bytes, "Use fewer values.")

@@ -164,8 +164,8 @@ def prcc(result: xr.Dataset, output: str, *, drop_failed: bool = False) -> xr.Da
     failed = np.isnan(table[:, -1])
     if failed.any() and not drop_failed:
         raise InputError(
-            f"{failed.sum():,} of {failed.size:,} points failed or have no {output}. Mend the cause, "
-            "or pass drop_failed=True to leave them out."
+            f"{failed.sum():,} of {failed.size:,} points failed or have no {output}. Mend the "
+            "cause, or pass drop_failed=True to leave them out."
         )
     freedom = np.count_nonzero(~failed) - len(names) - 1
     if not names or freedom < 3:

@@ -108,7 +108,7 @@ class Job:
             for name, forcing in equations.forcings:
                 forcing.check_covers(name, self.times.days)
                 if family != "trajectory" and output.wrt == f"{name}_every":
-                    raise InputError(f"{output.name} is undefined: it would change the period.")
+                    raise InputError(f"{output.name} is undefined: it changes the period.")
         return equations
 
     def _coordinates(self, equations: Equations) -> dict[str, Coordinate]:

@@ -4,12 +4,16 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import Literal
 
 from . import control, elementwise, indexing, shapes
 from .graph import Graph, Unsupported
 from .values import Buffer, Value, array_of, checked_dtype, constants, in_registers, writable
+
+# Primitives whose implementation is itself a JAX function. Diffrax's stage loop uses this one.
+_WRITTEN_IN_JAX = ("maybe_set",)
 
 
 def evaluate(graph: Graph, jaxpr: Any, args: Sequence[Value]) -> list[Value]:
@@ -67,6 +71,11 @@ def _apply(graph: Graph, equation: Any, args: list[Value]) -> Sequence[Value]:
     name, params = equation.primitive.name, equation.params
     if name in control.RULES:
         return control.RULES[name](graph, evaluate, *args, **params)
+    if name in _WRITTEN_IN_JAX:
+        shapes_in = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]
+        return evaluate(
+            graph, jax.make_jaxpr(partial(equation.primitive.impl, **params))(*shapes_in), args
+        )
     if not any(name in rules.RULES for rules in (elementwise, shapes, indexing)):
         raise Unsupported(f"the operation '{name}'")
     out = equation.outvars[0].aval

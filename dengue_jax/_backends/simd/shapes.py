@@ -49,6 +49,10 @@ def _iota(graph: Graph, out: Any, *, dimension: int, **_: Any) -> np.ndarray:
     return constants(graph, np.indices(out.shape)[dimension], out.dtype)
 
 
+def _empty(graph: Graph, out: Any, **_: Any) -> np.ndarray:
+    return array_of(graph.constant(0, np.dtype(out.dtype)), out.shape)
+
+
 def _rows(x: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     """`x` as a matrix in which `axes` run along each row."""
     kept = [axis for axis in range(x.ndim) if axis not in axes]
@@ -155,7 +159,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "tile": lambda graph, out, x, reps: np.tile(x, reps),
     "pad": _pad,
     "iota": _iota,
-    "empty": lambda graph, out, **_: constants(graph, np.zeros(out.shape), out.dtype),
+    "empty": _empty,
+    "empty2": _empty,
     "reduce_sum": _reduction(add),
     "reduce_prod": _reduction(multiply, 1),
     "reduce_max": _reduction(maximum, -np.inf),

@@ -148,8 +148,8 @@ def best_campaign(
         (result.cases_postponed > 0.5 * result.cases_averted + 1e-6 * result.baseline_cases).sum()
     ):
         warn(
-            f"For {count} of {len(budgets)} budgets, most of the cases averted by day {plan.days:g} are "
-            "only postponed. See cases_averted_lasting, or plan over more days."
+            f"For {count} of {len(budgets)} budgets, most of the cases averted by day "
+            f"{plan.days:g} are only postponed. See cases_averted_lasting, or plan over more days."
         )
     return result if np.ndim(budget) else result.isel(budget=0)
 

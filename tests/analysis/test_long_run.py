@@ -1,0 +1,116 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import both_backends, sir
+
+import dengue_jax as dj
+from dengue_jax._analysis.cycles import TAIL, period_of
+
+EIP = dj.models.seasonal_eip
+LONG = {"days": 500 * 365, "burn_in": 200 * 365}
+
+
+@both_backends
+def test_the_seasonal_model_from_rest_to_chaos(backend):
+    outputs = ["period", "lyapunov", "strobe_S_h", "strobe_I_h", "yearly_peak_I_h"]
+    grid = dj.points({"epsilon": [0, 0.1, 0.2, 0.9, 0.5], "beta_h": [0.5, 0.5, 0.5, 0.5, 0.02]})
+    ds = dj.sweep(EIP, grid, outputs=outputs, backend=backend, **LONG)
+    assert ds.period.values.tolist() == [1, 1, 3, 0, -1]
+    slowest = dj.equilibria(EIP).endemic_eigenvalues.real.max()
+    # Yearly samples of a 2.9005-year spiral beat every 290 years, which is not averaged out.
+    assert ds.lyapunov[0] == pytest.approx(float(slowest), rel=1e-3)
+    assert ds.lyapunov[1] * 365 == pytest.approx(np.log(abs(-0.516744 + 0.737182j)), rel=1e-4)
+    assert 0.1 < ds.lyapunov[3] * 365 < 0.4
+    assert ds.lyapunov[4] == pytest.approx(-3.91e-5, rel=1e-4)
+    np.testing.assert_allclose(ds.strobe_S_h[1], 0.0611142, rtol=1e-6)
+    np.testing.assert_allclose(ds.strobe_I_h[1], 7.22655e-5, rtol=1e-5)
+    assert ds.cycle.values.tolist() == list(range(201, 501))
+
+
+def test_yearly_peaks_and_strobes_match_a_fine_time_series():
+    outputs = ["I_h", "yearly_peak_I_h", "strobe_I_h"]
+    options = {"days": 2000, "burn_in": 100, "save_every": 0.05, "params": {"epsilon": 0.9}}
+    run = dj.simulate(EIP, outputs=outputs, **options)
+    assert run.cycle.values.tolist() == [2, 3, 4, 5]
+    for cycle in run.cycle.values:
+        year = run.I_h.sel(time=slice(365 * (cycle - 1) - 0.01, 365 * cycle + 0.01))
+        expected = [year.max(), year[-1]]
+        np.testing.assert_allclose(
+            run[outputs[1:]].sel(cycle=cycle).to_array(), expected, rtol=1e-6
+        )
+
+
+def test_conserved_totals_and_counters_do_not_mask_a_negative_exponent():
+    def flows(t, y, p):
+        return [
+            dj.infection("S", "I", 0.4 * y.I),
+            dj.transition("I", "R", 0.1),
+            dj.transition("R", "S", 0.01),
+            dj.birth("count", 0.4 * y.S * y.I),
+        ]
+
+    start = {"S": 0.99, "I": 0.01, "R": 0, "count": 0}
+    model = dj.Model("sirs", flows, compartments=start, infected=["I"])
+    run = dj.simulate(model, days=40 * 365, burn_in=10 * 365, outputs=["lyapunov", "period"])
+    assert run.lyapunov == pytest.approx(-(0.4 * 0.75 / 11 + 0.01) / 2, rel=1e-3)
+    assert run.period == 1
+
+
+def test_the_lorenz_exponent():
+    def field(t, y, p):
+        return {"x": 10 * (y.y - y.x), "y": y.x * (28 - y.z) - y.y, "z": y.x * y.y - 8 / 3 * y.z}
+
+    lorenz = dj.Model.from_vector_field("lorenz", field, compartments={"x": 1, "y": 1, "z": 1})
+    run = dj.simulate(lorenz, days=5000, burn_in=100, outputs=["lyapunov", "period"])
+    assert run.lyapunov == pytest.approx(0.9056, abs=0.02)
+    assert (run.period, run.stiff) == (0, False)
+
+
+def test_the_duffing_oscillator_doubles_its_period():
+    def field(t, y, p):
+        return {"x": y.v, "v": y.x - y.x**3 - 0.3 * y.v + p.force * jnp.cos(1.2 * t)}
+
+    period = 2 * np.pi / 1.2
+    model = dj.Model.from_vector_field(
+        "duffing", field, compartments={"x": 1, "v": 0}, params={"force": 0}, period=period
+    )
+    # Jordan and Smith's values, from Nonlinear Ordinary Differential Equations.
+    grid = {"force": [0.2, 0.28, 0.29, 0.37, 0.5]}
+    ds = dj.sweep(
+        model,
+        grid,
+        days=600 * period,
+        burn_in=400 * period,
+        outputs=["period", "lyapunov", "strobe_x"],
+    )
+    assert ds.period.values.tolist() == [1, 2, 4, 5, 0]
+    assert (ds.lyapunov > 0).values.tolist() == [False] * 4 + [True]
+    assert ds.sizes["cycle"] == 200
+
+
+def test_long_run_outputs_follow_a_repeated_pulse():
+    model = sir.force(beta=dj.pulse(10, 20, 0.1, every=50))
+    run = dj.simulate(
+        model, days=1e4, burn_in=8e3, params={"mu": 0.02}, outputs=["period", "strobe_I"]
+    )
+    assert (run.period, run.cycle.cycle_days, run.sizes["cycle"]) == (1, 50, 40)
+
+
+CYCLES = np.arange(TAIL)
+
+
+@pytest.mark.parametrize(
+    ("infected", "expected"),
+    [
+        (np.where(CYCLES % 2, 1e-25, 3e-25), 2),
+        (1 + 2e-3 * 0.99**CYCLES * np.cos(2.1 * CYCLES), 1),
+        (np.exp(-0.01 * CYCLES), -1),
+        (0 * CYCLES, -1),
+        (np.exp(-5 * CYCLES + 0.05 * CYCLES**2), 0),
+        (2 + np.sin(CYCLES * 2.4), 0),
+    ],
+    ids=["deep troughs", "spiral", "slow decline", "gone", "long trough", "irregular"],
+)
+def test_periods_are_judged_relatively(infected, expected):
+    tail = np.stack([np.ones(TAIL), infected], axis=-1)[None]
+    assert period_of(tail, [1]) == expected
