@@ -1,6 +1,7 @@
 """`jit(vmap(f))` over tiles of a fixed size, spread over every local device."""
 
 import threading
+from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,13 +13,14 @@ from .threads import run_together
 
 # On a CPU a tile this small stays in cache, and few points wait for the slowest.
 _CPU_TILE = 128
+_SMALLEST_DEVICE_TILE = 1024  # an accelerator is no quicker on fewer, and each size is compiled
 _LARGEST_DEVICE_TILE = 2**18
 _SHARE_OF_DEVICE_MEMORY = 0.25  # two tiles are in flight, and XLA needs room of its own
 _WORKING_BYTES_PER_POINT = 8192
 
 
 class VmapKernel:
-    """A tile has the same shape whatever the number of points, so it compiles once."""
+    """On a CPU every tile has one size, so it compiles once. On an accelerator it has a few."""
 
     name = "vmap"
 
@@ -30,35 +32,42 @@ class VmapKernel:
         self._lock = threading.Lock()
         result_bytes = sum(aval.size * aval.dtype.itemsize for aval in self._outputs)
         point_bytes = _WORKING_BYTES_PER_POINT + 3 * result_bytes
-        self.tile = min(tile_size(device, point_bytes) for device in self._devices)
+        self.largest_tile = min(tile_size(device, point_bytes) for device in self._devices)
 
     def __call__(self, args: Sequence[np.ndarray], count: int, threads: int) -> list[np.ndarray]:
         results = [np.empty((count, *aval.shape), aval.dtype) for aval in self._outputs]
-        tile = self.tile
-        starts = list(range(0, count, tile))[::-1]
-        if self._devices[0].platform == "cpu":
-            seats = [
-                self._devices[i % len(self._devices)]
-                for i in range(max(threads, len(self._devices)))
-            ]
+        devices = self._devices
+        if devices[0].platform == "cpu":
+            tile = self.largest_tile
+            seats = [devices[i % len(devices)] for i in range(max(threads, len(devices)))]
         else:
-            seats = 2 * self._devices  # one tile is copied while the other is computed
-        seats = seats[: len(starts)]
+            share = max(-(-count // len(devices)), _SMALLEST_DEVICE_TILE)
+            tile = min(self.largest_tile, 1 << (share - 1).bit_length())
+            seats = 2 * devices  # one tile is copied while the other is computed
+        parts = _even_parts(count, tile, len(devices))
+        # Each seat starts on a part of its own, or a quick device could take them all.
+        firsts = deque((device, parts.popleft()) for device in seats[: len(parts)])
 
         def work() -> None:
-            device = seats.pop()
+            device, points = firsts.popleft()
             with jax.enable_x64(True):  # the setting is per thread
-                while (start := _take(starts)) is not None:
-                    self._fill(results, args, range(start, min(start + tile, count)), device)
+                while points:
+                    self._fill(results, args, points, tile, device)
+                    points = _take(parts)
 
-        run_together(work, len(seats), starts.clear)
+        run_together(work, len(firsts), parts.clear)
         return results
 
     def _fill(
-        self, results: list[np.ndarray], args: Sequence[np.ndarray], points: range, device: Any
+        self,
+        results: list[np.ndarray],
+        args: Sequence[np.ndarray],
+        points: range,
+        tile: int,
+        device: Any,
     ) -> None:
         while points:
-            tile = self.tile
+            tile = min(tile, self.largest_tile)
             now = points[:tile]
             # Padding repeats a real point: an invalid one could run to the step limit.
             rows = np.minimum(np.arange(now.start, now.start + tile), now[-1])
@@ -69,9 +78,14 @@ class VmapKernel:
             try:
                 values = self.run_tile(columns, device)
             except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error) or tile == 1:
+                if "RESOURCE_EXHAUSTED" not in str(error):
                     raise
-                self.tile = min(self.tile, tile // 2)
+                if tile == 1:
+                    raise MemoryError(
+                        f"{device} has no memory for even one point. Ask for shorter time series, "
+                        "or stop the other programs that use it."
+                    ) from error
+                self.largest_tile = min(self.largest_tile, tile // 2)
                 continue
             for result, value in zip(results, values, strict=True):
                 result[now.start : now.stop] = value[: len(now)]
@@ -86,11 +100,19 @@ class VmapKernel:
         return jax.device_get(self._compiled[key](*on_device))
 
 
-def _take(starts: list[int]) -> int | None:
+def _even_parts(count: int, tile: int, devices: int) -> deque[range]:
+    """Ranges of at most `tile` points. If there are several, every device gets as many."""
+    number = -(-count // tile)
+    if number > 1:
+        number = min(count, -(-number // devices) * devices)
+    return deque(range(i * count // number, (i + 1) * count // number) for i in range(number))
+
+
+def _take(parts: deque[range]) -> range:
     try:
-        return starts.pop()
+        return parts.popleft()
     except IndexError:
-        return None
+        return range(0)
 
 
 def tile_size(device: Any, point_bytes: int) -> int:

@@ -6,6 +6,8 @@ from typing import Any
 
 from .._text import table
 
+_SETTINGS = "days burn_in save_every solver rtol atol max_steps dt dtype".split()
+
 
 def add_parser(commands: Any) -> None:
     summary = "show what a store holds, how far it has got, and what failed"
@@ -15,51 +17,51 @@ def add_parser(commands: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from .._store.files import Files
-    from .._store.reading import as_dataset, tally_of
+    from .._store.faults import find_faults
+    from .._store.manifest import FORMAT_KEY
     from .._store.store import Store
 
-    store = Store(Files(args.store))
-    recipe, marked = store.recipe, store.marked_blocks()
+    store = Store.at(args.store)
+    recipe, attributes, marked = store.recipe, store.manifest.attributes, store.marked_blocks()
     done, total = sum(map(store.blocks.points_in, marked)), math.prod(store.blocks.shape)
-    lost = list(store.faults(marked, read=False)) if marked else []
-    if lost:
-        state = "damaged: files are missing; see 'dengue-jax verify'"
-    elif store.files.in_use():
+    failures = None if any(find_faults(store, marked, thorough=False)) else _failures(store, marked)
+    if store.files.in_use():
         state = "running"
+    elif failures is None:
+        state = "damaged: 'dengue-jax verify' lists the files; run the same sweep again to mend it"
+    elif store.undone(marked):
+        state = "unfinished: run the same sweep again to resume"
     else:
-        state = "complete" if done == total else "unfinished: run the same sweep again to resume"
-    settings = (
-        "days",
-        "burn_in",
-        "save_every",
-        "solver",
-        "rtol",
-        "atol",
-        "max_steps",
-        "dt",
-        "dtype",
-    )
+        state = "complete"
     rows = [
         ["model", recipe["model"]],
         ["state", state],
         ["points", f"{done:,} of {total:,} done ({100 * done // total}%)"],
         *([f"axis {name}", text.partition(" (#")[0]] for name, text in recipe["grid"].items()),
         ["outputs", ", ".join(recipe["outputs"])],
-        ["settings", ", ".join(f"{key}={recipe[key]}" for key in settings if recipe[key])],
+        ["settings", ", ".join(f"{key}={recipe[key]}" for key in _SETTINGS if recipe[key])],
         ["fixed", ", ".join(f"{key}={value:.7g}" for key, value in recipe["params"].items())],
-        ["written by", f"{store.attrs['versions']}; format {store.attrs['dengue_jax_format']}"],
+        ["forcings", ", ".join(recipe["forcings"])],
+        ["written by", f"{attributes['versions']}; format {attributes[FORMAT_KEY]}"],
     ]
-    print(table(["store", args.store], rows))
-    if marked and not lost:
-        tally = tally_of(store, marked)
-        if tally.failed:
-            result = as_dataset(store)
-            labels = {
-                x: (store.dims.index(str(result[x].dims[0])), result[x].values)
-                for x in recipe["grid"]
-            }
-            print(tally.describe(labels))
-        else:
-            print("No point has failed.")
-    return int(bool(lost))
+    print(table(["store", args.store], [row for row in rows if row[1]]))
+    if failures:
+        print(failures)
+    return int(state.startswith("damaged"))
+
+
+def _failures(store: Any, marked: list[Any]) -> str | None:
+    """The account of the failed points, or None if it cannot be read."""
+    from .._store.tally import Tally
+
+    if not marked:
+        return ""
+    labels = {}
+    try:
+        tally = Tally.of_store(store, marked)
+        for name in store.recipe["grid"] if tally.failed else ():
+            (dim,) = store.manifest.coords[name]["dimension_names"]
+            labels[name] = store.manifest.dims.index(dim), store.array(name)[:]
+    except (ValueError, RuntimeError):  # a checksum does not hold, or a chunk is cut short
+        return None
+    return tally.describe(labels) if tally.failed else "No point has failed."

@@ -77,6 +77,8 @@ def run(args: argparse.Namespace) -> int:
     from .._sweep.job import Job
     from .._sweep.sweep import Run
 
+    if args.overwrite and args.store is None:
+        raise InputError("--overwrite needs --store PATH.")
     if bool(args.vary) == bool(args.points):
         raise InputError(
             "Give the grid with --vary, such as --vary beta=0.1:0.9:100, or --points, not both."
@@ -106,6 +108,8 @@ def run(args: argparse.Namespace) -> int:
             else sweep.into_store(args.store, args.overwrite)
         )
     where = f"in {args.store}" if args.store else "not stored (use --store PATH to keep them)"
+    if sweep.points_kept:
+        where += f" ({sweep.points_kept:,} were already there)"
     print(f"{model.name}: {grid.size:,} points in {time.perf_counter() - began:.1f} s, {where}")
     if args.store is None:
         print(_ranges(result, [output.name for output in job.outputs]))
@@ -113,10 +117,13 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _ranges(result: Any, names: list[str]) -> str:
+    import numpy as np
+
     rows = []
     for name in names:
-        values = result[name].real.to_series().dropna()
-        numbers = (values.min(), values.median(), values.max())
+        values = result[name].values.real
+        values = values[~np.isnan(values)]
+        numbers = (values.min(), np.median(values), values.max()) if values.size else [np.nan] * 3
         rows.append([name, *(f"{x:.7g}" for x in numbers), result[name].attrs.get("units", "")])
     return table(["output", "lowest", "median", "highest", "unit"], rows)
 
@@ -124,7 +131,7 @@ def _ranges(result: Any, names: list[str]) -> str:
 @contextmanager
 def _client(args: argparse.Namespace) -> Iterator[Any]:
     if args.workers is not None:
-        from .._sweep.cluster import local_client
+        from .._sweep.local_cluster import local_client
         from .._sweep.settings import whole_number
 
         with local_client(whole_number("--workers", args.workers)) as client:

@@ -14,20 +14,23 @@ def add_parser(commands: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from .._store.files import Files
+    from .._store.faults import find_faults
     from .._store.store import Store
 
-    store = Store(Files(args.store))
+    store = Store.at(args.store)
     marked = store.marked_blocks()
-    faults = list(store.faults(marked, read=True))
-    for _, key, fault in faults[:_MOST_LISTED]:
-        print(f"{fault}: {key}")
+    faults = list(find_faults(store, marked, thorough=True))
+    for fault in faults[:_MOST_LISTED]:
+        print(f"{fault.kind}: {fault.key}")
     if len(faults) > _MOST_LISTED:
         print(f"and {len(faults) - _MOST_LISTED:,} more")
-    if undone := len(store.blocks) - len(marked):
-        print(f"missing: {undone:,} of {len(store.blocks):,} blocks are not done")
+    if undone := store.undone(marked):
+        print(f"unfinished: {undone}")
     if faults or undone:
-        print("Run the same sweep again to compute what is missing or corrupt.")
+        if store.files.in_use():
+            print("A run is writing to it now.")
+        else:
+            print("Run the same sweep again to compute what is missing or corrupt.")
         return 1
     print(f"{args.store} is complete, and all {len(marked):,} blocks match their checksums.")
     return 0

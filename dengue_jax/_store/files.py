@@ -1,20 +1,38 @@
 """A store's files, on a local disk or behind an fsspec URL."""
 
 import os
+import re
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import filelock
 import fsspec
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.local import LocalFileSystem
+from zarr.storage import FsspecStore
 
 from .._errors import InputError
 from .layout import STATUS
 
 # Inside an array's folder, where zarr does not look for members and so does not warn.
 LOCK = f"{STATUS}/.lock"
+
+
+def partial_name() -> str:
+    """For a file that is still being written. zarr's names for these end in the same way."""
+    return f"new.{uuid.uuid4().hex}.partial"
+
+
+def is_partial(name: str) -> bool:
+    return bool(re.fullmatch(r"(new|zarr|c[.\d]*)\.[0-9a-f]{32}\.partial", name))
+
+
+def can_see(address: str, key: str) -> bool:
+    return Files(address).is_file(key)
 
 
 class Files:
@@ -28,7 +46,8 @@ class Files:
         self.name = os.fspath(location)
         try:
             self._fs, self._root = fsspec.url_to_fs(self.name, use_listings_cache=False)
-        except (ImportError, ValueError) as error:
+            self._fs.exists(self._root)
+        except Exception as error:  # each file system has its own, such as for missing credentials
             raise InputError(f"Cannot reach {self.name}: {error}") from error
         self.local = Path(self._root).absolute() if isinstance(self._fs, LocalFileSystem) else None
 
@@ -36,6 +55,13 @@ class Files:
     def address(self) -> str:
         """What names this store in any process, whatever its working folder."""
         return str(self.local or self.name)
+
+    @cached_property
+    def for_zarr(self) -> Any:
+        if self.local:
+            return self.local
+        # Given the URL, zarr would open connections of its own and never close them.
+        return FsspecStore(AsyncFileSystemWrapper(self._fs, asynchronous=True), path=self._root)
 
     def _path(self, key: str) -> str:
         return f"{self._root}/{key}".rstrip("/")
@@ -56,11 +82,26 @@ class Files:
     def read(self, key: str) -> bytes | None:
         try:
             return self._fs.cat_file(self._path(key))
-        except (FileNotFoundError, NotADirectoryError):
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
 
-    def touch(self, key: str) -> None:
-        self._fs.pipe_file(self._path(key), b"")
+    def write(self, key: str, content: bytes) -> None:
+        """All of it or nothing, and durably."""
+        if not self.local:
+            self._fs.pipe_file(self._path(key), content)
+            return
+        path = self.local / key
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_name(partial_name())
+        try:
+            with partial.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+        self.flush(key)
 
     def delete(self, *keys: str) -> None:
         for key in keys:
@@ -68,7 +109,7 @@ class Files:
                 self._fs.rm_file(self._path(key))
 
     def delete_folder_if_empty(self, key: str) -> None:
-        if self.local and not self.names(key):
+        if self.local:
             with suppress(OSError):
                 (self.local / key).rmdir()
 
@@ -76,7 +117,7 @@ class Files:
         """Make files and their folder entries survive a power cut. An object store already does."""
         if self.local and os.name == "posix":
             paths = [self.local / key for key in keys]
-            for path in [*paths, *{path.parent for path in paths}]:
+            for path in dict.fromkeys([*paths, *(path.parent for path in paths)]):
                 descriptor = os.open(path, os.O_RDONLY)
                 try:
                     os.fsync(descriptor)
@@ -86,7 +127,11 @@ class Files:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Hold the store for one run. The system drops the lock when its process dies."""
-        if not self.local:
+        if not self.local:  # there is no lock, but this shows whether we may write
+            try:
+                self.write(LOCK, b"")
+            except OSError as error:
+                raise self.unwritable(error) from error
             yield
             return
         lock = filelock.FileLock(self.local / LOCK)
@@ -98,11 +143,14 @@ class Files:
                 f"{self.name} is in use by another run. Wait for it to finish, or stop it."
             ) from None
         except OSError as error:
-            raise InputError(f"Cannot write to {self.name}: {error.strerror}.") from error
+            raise self.unwritable(error) from error
         try:
             yield
         finally:
             lock.release()
+
+    def unwritable(self, error: OSError) -> InputError:
+        return InputError(f"Cannot write to {self.name}: {error.strerror or error}.")
 
     def in_use(self) -> bool:
         if not self.local or not self.is_file(LOCK):

@@ -16,6 +16,7 @@ STATUS = "status"
 _FEWEST_POINTS = 256
 _MOST_POINTS = 2**20
 _MOST_BYTES = 2**25
+_MOST_PADDING = 1.5
 
 
 @dataclass(frozen=True)
@@ -59,10 +60,22 @@ class Blocks:
         points = min(points, max(_MOST_POINTS / relative_cost, _FEWEST_POINTS))
         points = max(min(points, _MOST_BYTES / point_bytes), 1)
         chunks = list(shape)
+
+        def padded_size() -> int:
+            return math.prod(-(-n // chunk) * chunk for n, chunk in zip(shape, chunks, strict=True))
+
+        def shorten(axis: int) -> None:
+            pieces = -(-shape[axis] // (chunks[axis] - 1 - chunks[axis] // 16))
+            chunks[axis] = -(-shape[axis] // pieces)
+
         while math.prod(chunks) > points:
-            longest = chunks.index(max(chunks))
-            pieces = -(-shape[longest] // (chunks[longest] - 1 - chunks[longest] // 16))
-            chunks[longest] = -(-shape[longest] // pieces)
+            shorten(longest := chunks.index(max(chunks)))
+            # Uneven cuts of many short axes would compound into a host of tiny blocks.
+            while padded_size() / math.prod(shape) > _MOST_PADDING:
+                shorten(longest)
+        for axis, size in enumerate(shape):  # take back what the last cuts overshot
+            room = int(points) // (math.prod(chunks) // chunks[axis])
+            chunks[axis] = -(-size // -(-size // room))
         return cls(shape, tuple(chunks))
 
     @property

@@ -2,13 +2,13 @@
 
 import os
 
+import numpy as np
 import xarray as xr
 
 from .._errors import InputError, listing
-from .files import Files
-from .layout import STATUS, Block
-from .store import CONTENTS_KEY, Store
-from .tally import Tally
+from .faults import find_faults
+from .layout import STATUS, Block, Variable
+from .store import Store
 
 
 def open(path: str | os.PathLike[str], *, allow_incomplete: bool = False) -> xr.Dataset:
@@ -19,36 +19,47 @@ def open(path: str | os.PathLike[str], *, allow_incomplete: bool = False) -> xr.
     path
         A folder, or an fsspec URL such as ``s3://bucket/run.zarr``.
     allow_incomplete
-        Open it even if it is unfinished. Points not yet run have status -1 and NaN outputs.
+        Open it even if it is unfinished or has lost chunks. The points that are affected have
+        status -1 and NaN outputs.
     """
-    store = Store(Files(path))
-    marked = store.marked_blocks()
-    missing = [key for _, key, _ in store.faults(marked, read=False)]
-    if not allow_incomplete and len(marked) < len(store.blocks):
-        raise InputError(
-            f"{store.files.name} is unfinished: {len(marked):,} of {len(store.blocks):,} blocks "
-            "are done. Run the same sweep again to finish it, or pass allow_incomplete=True."
-        )
-    if not allow_incomplete and missing:
-        raise InputError(
-            f"{store.files.name} is incomplete: it has lost {listing(missing, 3)}. Run the same "
-            "sweep again to mend it, or pass allow_incomplete=True."
-        )
-    return as_dataset(store)
+    store = Store.at(path)
+    name, marked = store.files.name, store.marked_blocks()
+    faults = list(find_faults(store, marked, thorough=False))
+    undone = store.undone(marked)
+    readable = store.manifest.replacing is None and all(x.block is not None for x in faults)
+    if not (undone or faults):
+        return as_dataset(store)
+    if allow_incomplete and readable:
+        return _masked(store, set(marked).difference(fault.block for fault in faults))
+    option = ", or pass allow_incomplete=True" * readable
+    if faults:
+        lost = listing((f"{fault.key} is {fault.kind}" for fault in faults), 3)
+        raise InputError(f"{name} is damaged: {lost}. Run the same sweep again to mend it{option}.")
+    raise InputError(
+        f"{name} is unfinished: {undone}. Run the same sweep again to finish it{option}."
+    )
 
 
 def as_dataset(store: Store) -> xr.Dataset:
-    dataset = xr.open_zarr(store.files.address, consolidated=False, decode_timedelta=False)
-    # What a user derives and saves is no longer a sweep's store, and is free of its chunks.
-    del dataset.attrs[CONTENTS_KEY]
-    order = [name for name in store.variables if name in dataset]
-    return dataset[
-        [*order, *(name for name in dataset.data_vars if name not in order)]
-    ].drop_encoding()
+    dataset = xr.open_zarr(
+        store.files.for_zarr, consolidated=True, zarr_format=3, decode_timedelta=False
+    )
+    order = list(dict.fromkeys([*store.manifest.variables, *dataset.data_vars]))
+    # Without our encoding, what a user derives can be saved in any chunks.
+    return dataset[order].drop_encoding().assign_attrs(store.manifest.attributes)
 
 
-def tally_of(store: Store, blocks: list[Block]) -> Tally:
-    tally = Tally()
-    for block in blocks:
-        tally.add(store.read(STATUS, block), store.blocks.region(block))
-    return tally
+def _masked(store: Store, done: set[Block]) -> xr.Dataset:
+    """Only the blocks in `done`, so that values and status agree even while a run writes."""
+
+    def in_done(status: np.ndarray, block_id: Block = ()) -> np.ndarray:
+        return np.full(status.shape, block_id in done)
+
+    dataset = as_dataset(store)
+    status = dataset[STATUS].variable
+    mask = status.copy(data=status.data.map_blocks(in_done, dtype=bool))
+    for name in store.manifest.variables:
+        variable = dataset[name].variable
+        fill = variable.dtype.type(Variable(dtype=variable.dtype.name).fill)
+        dataset[name] = variable.copy(data=variable.where(mask, fill).data)
+    return dataset

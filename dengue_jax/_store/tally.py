@@ -1,14 +1,18 @@
 """Count the points of each status, and describe the failures."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._errors import warn
 from .._status import EXPLANATIONS, Status
-from .layout import Region
+from .layout import STATUS, Block, Region
+
+if TYPE_CHECKING:
+    from .store import Store
 
 _EXAMPLES = 3
 
@@ -32,6 +36,13 @@ class Tally:
     def of(cls, status: np.ndarray) -> "Tally":
         tally = cls()
         tally.add(status, (slice(0, None),) * status.ndim)
+        return tally
+
+    @classmethod
+    def of_store(cls, store: "Store", blocks: Iterable[Block]) -> "Tally":
+        tally = cls()
+        for block in blocks:
+            tally.add(store.read(STATUS, block), store.blocks.region(block))
         return tally
 
     def warn_of_failures(self, labels: Mapping[str, tuple[int, np.ndarray]]) -> None:

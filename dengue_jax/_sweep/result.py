@@ -6,9 +6,10 @@ import json
 import math
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import fields
 from functools import cache
 from importlib.metadata import version
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import psutil
@@ -20,6 +21,8 @@ from .._store.layout import Coordinate, Layout
 from .._text import size_text
 from .grid import Grid
 from .job import Job
+
+_SURELY_FITS = 2**28  # bytes
 
 
 def input_attrs(model: Model, name: str) -> dict[str, str]:
@@ -77,12 +80,25 @@ def _recipe(job: Job, grid: Grid) -> dict[str, Any]:
         "grid": {name: summary(values) for name, values in grid.values.items()},
         "outputs": sorted(output.name for output in job.outputs),
         "params": job.fixed,
+        "forcings": _forcings(job.model),
         **job.times._asdict(),
         "solver": method.name,
         **job.limits._asdict(),
         "dt": None if method.adaptive else job.limits.dt,
         "dtype": job.dtype,
     }
+
+
+def _forcings(model: Model) -> dict[str, dict[str, Any]]:
+    """Each forcing as "<parameter> <kind>", with all of it that is not among the parameters."""
+    described = {}
+    for name, forcing in model._forcings:
+        numbers = forcing.parameters(name, model.params[name])
+        keys = [field.name for field in fields(cast(Any, forcing)) if field.name not in numbers]
+        described[f"{name} {type(forcing).__name__.lower()}"] = {
+            key: np.asarray(getattr(forcing, key)).tolist() for key in keys
+        }
+    return described
 
 
 def _source(model: Model) -> str:
@@ -99,6 +115,10 @@ def _versions() -> str:
 
 def check_fits_in_memory(size: int, advice: str) -> None:
     available = psutil.virtual_memory().available
+    if size > _SURELY_FITS:
+        from distributed.system import memory_limit  # knows a container's or a batch job's limit
+
+        available = min(available, memory_limit())
     if size > 0.8 * available:
         raise InputError(
             f"The result needs {size_text(size)} of memory, but {size_text(available)} is "

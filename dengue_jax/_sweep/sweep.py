@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 from tqdm import tqdm
 
-from .._errors import InputError, warn
+from .._errors import InputError
 from .._model.forcing import YEAR
 from .._model.model import Model
 from .._status import Status
 from .._store.layout import STATUS, Block, Blocks, Layout
 from .._store.tally import Tally
-from . import cluster
 from .blocks import Task, Values, run_here
+from .cluster import Cluster
 from .grid import Grid, as_grid
 from .job import Job
 from .result import empty_arrays, layout_of, to_dataset
@@ -125,97 +125,90 @@ class Run:
     def __init__(
         self, job: Job, grid: Grid, client: Any = None, progress: bool | None = False
     ) -> None:
-        if client is not None:
-            cluster.check_client(client)
-        self.job, self.grid, self.client = job, grid, client
+        self.job, self.grid = job, grid
+        self.cluster = None if client is None else Cluster(client, job)
         self.progress = (
             sys.stderr.isatty() or "ipykernel" in sys.modules if progress is None else progress
         )
         self.layout: Layout = layout_of(job, grid)
         self.tally = Tally()
+        self.points_kept = 0  # from an earlier run on the store
         years = job.times.days / YEAR if job.takes_steps else 1
         self.blocks = Blocks.cut(grid.shape, self.layout.point_bytes, max(years, 1))
 
     def in_memory(self) -> xr.Dataset:
-        arrays, tally = empty_arrays(self.layout), Tally()
+        arrays = empty_arrays(self.layout)
         blocks = self.blocks
-        if not self.progress and self.client is None:  # nothing is gained by cutting finely
+        if not self.progress and not self.cluster:  # nothing is gained by cutting finely
             blocks = Blocks.cut(self.grid.shape, self.layout.point_bytes, wanted=1)
 
         def keep(block: Block, values: Values) -> None:
             for name, array in values.items():
                 arrays[name][blocks.region(block)] = array
-            tally.add(values[STATUS], blocks.region(block))
+            self.tally.add(values[STATUS], blocks.region(block))
 
-        self._run((Task(b, self.grid.part(blocks.region(b))) for b in blocks), None, keep, 0)
-        self._report(tally)
+        self._compile()
+        self._run((Task(b, self.grid.part(blocks.region(b))) for b in blocks), None, keep)
+        self.tally.warn_of_failures(self.grid.labels)
         return to_dataset(self.layout, arrays)
 
     def into_store(self, location: Any, overwrite: bool) -> xr.Dataset:
         from .._store import prepare, reading
+        from .._store.destination import check_destination
         from .._store.files import Files
 
         files = Files(location)
-        prepare.check_destination(files, self.layout, self.blocks, overwrite)
-        if self.client is None:
-            self.job.compile()  # so that a model that cannot run costs no stored result
+        check_destination(files, self.layout, self.blocks, overwrite)
+        if self.cluster:
+            self.cluster.check_workers_see(files)
+        self._compile()  # first, so that a model that cannot run costs no stored result
         with files.locked():
-            if self.client is not None:
-                cluster.check_workers_see(self.client, files)
-            work = prepare.prepare(files, self.layout, self.blocks, overwrite)
-            store, blocks = work.store, work.store.blocks
-            again = {
-                block
-                for block in (work.done if work.has_higher_step_limit else ())
-                if (store.read(STATUS, block) == Status.STEP_LIMIT).any()
-            }
-            done = work.done - again
-            tasks = (
-                Task(b, self.grid.part(blocks.region(b)), b in again)
-                for b in blocks
-                if b not in done
-            )
+            store, done = prepare.prepare(files, self.layout, self.blocks, overwrite)
             try:
-                self._run(tasks, store, store.write, sum(map(blocks.points_in, done)))
-            except KeyboardInterrupt as interrupt:
-                interrupt.add_note(
-                    f"Stopped with {len(store.marked_blocks()):,} of {len(blocks):,} blocks safe "
-                    f"in {files.name}. To resume, run the same sweep again, without overwrite."
+                self._fill(store, done)
+            except (KeyboardInterrupt, Exception) as error:
+                error.add_note(
+                    f"The finished blocks are safe in {files.name}. To resume, run the same sweep "
+                    "again, without overwrite."
                 )
                 raise
-            if work.has_higher_step_limit:
-                prepare.record_step_limit(store, self.layout)
-        self._report(reading.tally_of(store, list(blocks)))
-        return reading.as_dataset(store)
+            prepare.finish(store)
+            self.tally = Tally.of_store(store, store.blocks)
+            result = reading.as_dataset(store)
+        self.tally.warn_of_failures(self.grid.labels)
+        return result
+
+    def _fill(self, store: "Store", done: set[Block]) -> None:
+        blocks, again = store.blocks, set()
+        if store.manifest.retrying:
+            again = {b for b in done if (store.read(STATUS, b) == Status.STEP_LIMIT).any()}
+        kept = done - again
+        self.points_kept = sum(map(blocks.points_in, kept))
+        todo = (block for block in blocks if block not in kept)
+        tasks = (Task(b, self.grid.part(blocks.region(b)), b in again) for b in todo)
+        self._run(tasks, store, store.write)
+
+    def _compile(self) -> None:
+        (self.cluster or self.job).compile()
 
     def _run(
-        self,
-        tasks: Iterable[Task],
-        store: "Store | None",
-        keep: Callable[[Block, Values], None],
-        done: int,
+        self, tasks: Iterable[Task], store: "Store | None", keep: Callable[[Block, Values], None]
     ) -> None:
-        finished: Any
-        if self.client is None:
-            self.job.compile()
-            finished = run_here(self.job, tasks, store, keep)
+        if self.cluster:
+            finished = self.cluster.run(tasks, store, keep)
         else:
-            finished = cluster.run_on_cluster(self.client, self.job, tasks, store, keep)
+            finished = run_here(self.job, tasks, store, keep)
         with (
             closing(finished),
             tqdm(
                 desc=self.job.model.name,
                 total=self.grid.size,
-                initial=done,
+                initial=self.points_kept,
                 unit=" points",
                 unit_scale=True,
+                smoothing=0.1,  # blocks differ in cost, and on a cluster they end in bursts
                 disable=not self.progress,
             ) as bar,
         ):
             for task in finished:
                 bar.update(task.grid.size)
-
-    def _report(self, tally: Tally) -> None:
-        self.tally = tally
-        if tally.failed:
-            warn(tally.describe(self.grid.labels))
