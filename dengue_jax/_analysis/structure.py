@@ -126,8 +126,11 @@ def with_laws(equations: Equations, values: Mapping[str, Any]) -> Equations:
 
 @lru_cache(256)
 def _laws(equations: Equations, zeros: frozenset[str]) -> tuple[tuple[float, ...], ...]:
+    return laws_in(equations, _probe(equations)(*_samples(equations, zeros))[:, equations.dynamic])
+
+
+def laws_in(equations: Equations, slopes: np.ndarray) -> tuple[tuple[float, ...], ...]:
     """The combinations of derivatives that vanish at every sample, in reduced echelon form."""
-    slopes = _probe(equations)(*_samples(equations, zeros))[:, equations.dynamic]
     slopes = slopes[np.isfinite(slopes).all(axis=1)]
     if len(slopes) < 2 * len(equations.dynamic):
         return ()

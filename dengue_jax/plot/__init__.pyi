@@ -1,3 +1,5 @@
+from ._branches import branches as branches
+from ._fits import fitted_cases as fitted_cases
 from ._long_run import chaos_map as chaos_map
 from ._long_run import orbit_diagram as orbit_diagram
 from ._planning import frontier as frontier

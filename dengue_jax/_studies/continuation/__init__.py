@@ -1,0 +1,1 @@
+"""Follow equilibria and periodic orbits along a parameter, and locate their bifurcations."""

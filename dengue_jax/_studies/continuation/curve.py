@@ -1,0 +1,211 @@
+"""Points on a curve of solutions: measuring, moving, correcting and interpolating them."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import splu
+
+from .kernels import NOTHING
+from .problem import Failure, Linear, Problem, one_signed
+from .spectrum import Spectrum, spectrum
+
+# In arclength, a state changing by its own size counts as a tenth of the parameter's range.
+_STATE_WEIGHT = 0.1
+# From this size LAPACK starts threads, which on a busy machine made a call ten times slower.
+_SPARSE_FROM = 100
+
+
+class Point(NamedTuple):
+    u: np.ndarray
+    tangent: np.ndarray  # of any length
+    spectrum: Spectrum
+    absent: np.ndarray
+    iterations: int = 0
+    is_event: bool = False
+
+    @property
+    def value(self) -> float:
+        return float(self.u[-1])
+
+    def reversed(self) -> "Point":
+        return self._replace(tangent=-self.tangent)
+
+
+def solve(matrix: np.ndarray, right_side: np.ndarray) -> np.ndarray:
+    """The solution, or the shortest one where solutions are not isolated."""
+    rows = np.abs(matrix).max(axis=1)
+    rows[rows == 0] = 1
+    matrix, right_side = matrix / rows[:, None], right_side / rows
+    if not np.isfinite(matrix).all() or not np.isfinite(right_side).all():
+        raise Failure("Newton's method diverged")
+    columns = np.maximum(np.abs(matrix).max(axis=0), 1e-300)
+    if len(matrix) < _SPARSE_FROM:
+        factors, swaps, singular = lapack.dgetrf(matrix / columns)
+        if not singular and lapack.dgecon(factors, 1.0)[0] > 1e-15:
+            return lapack.dgetrs(factors, swaps, right_side)[0] / columns
+    else:
+        with suppress(RuntimeError):  # exactly singular
+            sparse = splu(csc_array(matrix / columns))
+            if np.abs(sparse.U.diagonal()).min() > 1e-15:
+                return sparse.solve(right_side) / columns
+    return np.linalg.lstsq(matrix, right_side, rcond=1e-14)[0]
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Each compartment is measured against its own amplitude, or its `floor` if that is more."""
+
+    problem: Problem
+    floor: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Curve":
+        return cls(problem, problem.floor)
+
+    def with_floor(self, floor: np.ndarray) -> "Curve":
+        return replace(self, floor=np.maximum(self.floor, floor))
+
+    def sizes(self, u: np.ndarray) -> np.ndarray:
+        return self.problem.sizes(u, self.floor)
+
+    def scales(self, u: np.ndarray) -> np.ndarray:
+        return self.problem.scales(u, self.floor)
+
+    def weights(self, u: np.ndarray) -> np.ndarray:
+        """The arclength of a change is the Euclidean length of its product with these."""
+        count = len(self.problem.nodes(u))
+        states = np.tile(_STATE_WEIGHT / self.sizes(u), count) / np.sqrt(len(u) - 1)
+        return np.append(states, 1 / self.problem.width)
+
+    def length(self, u: np.ndarray, change: np.ndarray) -> float:
+        return float(np.linalg.norm(self.weights(u) * change))
+
+    def unit(self, point: Point) -> np.ndarray:
+        return point.tangent / self.length(point.u, point.tangent)
+
+    def growth(self, u: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """The relative change of each compartment's amplitude."""
+        sizes = self.problem.amplitudes(u)
+        x, dx = self.problem.nodes(u) / sizes, self.problem.nodes(change) / sizes
+        return np.where(sizes > 0, (x * dx).sum(axis=0) / (x * x).sum(axis=0), 0)
+
+    def moved(self, u: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """`u + change` to first order.
+
+        An amplitude changes linearly, so that it can reach zero. The shape of an orbit changes by
+        factors, so that a trough can deepen by many orders of magnitude and stay positive.
+        """
+        positive, growth = self.problem.positive, self.growth(u, change)
+        x, dx = self.problem.nodes(u), self.problem.nodes(change)
+        reshaping = dx / x - growth
+        factor = np.where(positive, np.maximum(1 + growth, 0.05), 1 + growth)
+        by_factors = one_signed(x) & (positive | (np.abs(reshaping) < 1.5))
+        new = np.where(by_factors, x * factor * np.exp(np.clip(reshaping, -8, 8)), x + dx)
+        residue = np.maximum(1e-6 * np.abs(x).max(axis=0), 1e-13 * self.problem.floor + NOTHING)
+        cancelled = np.abs(x + dx).max(axis=0) < residue
+        new = np.where(cancelled | (positive & (new < 0)), 0, new)
+        return np.append(new, u[-1] + change[-1])
+
+    def _bordered(
+        self, u: np.ndarray, linear: Linear, normal: np.ndarray, right_side: np.ndarray
+    ) -> np.ndarray:
+        """Absent compartments are left out, so their branch points are not singular."""
+        free = np.append(np.tile(~linear.absent, len(linear.blocks)), True)
+        scales, result = self.scales(u)[free], np.zeros(len(u))
+        matrix = np.vstack([linear.matrix, normal])[np.ix_(free, free)]
+        result[free] = scales * solve(matrix * scales, right_side[free])
+        return result
+
+    def point(self, u: np.ndarray, linear: Linear, normal: np.ndarray) -> Point:
+        tangent = self._bordered(u, linear, normal, np.append(np.zeros(len(u) - 1), 1))
+        if not tangent.any():
+            raise Failure("the branch has no direction")
+        return Point(u, tangent, spectrum(self.problem, u, linear, self.scales(u)), linear.absent)
+
+    def correct(
+        self,
+        u: np.ndarray,
+        across: np.ndarray | None = None,
+        *,
+        distant: bool = False,
+        logarithmic: bool = False,
+    ) -> Point:
+        """Newton's method, at right angles to `across` or else with the parameter fixed."""
+        held = np.append(np.zeros(len(u) - 1), 1)
+        normal = held if across is None else self.weights(u) ** 2 * across
+        exact, noise, settled = (
+            (1e-12, 1e-9, 1e-8) if self.problem.forced else (1e-15, 1e-12, 1e-12)
+        )
+        guess, before = u, np.inf
+        for iteration in range(60 if distant else 10):
+            linear, scales = self.problem.linearise(u, logarithmic), self.scales(u)
+            turnover = (np.abs(linear.matrix[:, :-1]) * scales[:-1]).sum(axis=1)
+            turnover += np.abs(linear.matrix[:, -1] * u[-1])
+            error = np.max(np.abs(linear.residual) / np.maximum(turnover, 1e-300))
+            if error < exact or before / 4 < error < noise:
+                return self.point(u, linear, normal)._replace(iterations=iteration)
+            if not distant and iteration > 2 and error > max(before, noise):
+                break
+            gap = normal @ (guess - u)
+            step = self._bordered(u, linear, normal, np.append(-linear.residual, gap))
+            step[-1] *= across is not None
+            size = np.max(np.abs(step) / scales)
+            if size < settled and error < 1e3 * noise:
+                point = self.point(u, linear, normal)
+                return point._replace(u=self.moved(u, step), iterations=iteration)
+            if logarithmic and size > 2:
+                step *= 2 / size
+            u, before = self.moved(u, step), error
+            if not np.isfinite(u).all():
+                break
+        raise Failure("Newton's method did not converge")
+
+    def without_traces(self, point: Point, across: np.ndarray | None = None) -> Point:
+        """With exact zeros where a signed compartment has only converged towards being absent."""
+        amplitudes = self.problem.amplitudes(point.u)
+        traces = (amplitudes > 0) & (amplitudes < 1e-6 * self.problem.floor)
+        if traces.any():
+            u = np.append(np.where(traces, 0, self.problem.nodes(point.u)), point.value)
+            with suppress(Failure):
+                if (exact := self.correct(u, across)).absent[traces].any():
+                    return exact
+        return point
+
+    def between(self, a: Point, b: Point, fraction: float) -> tuple[np.ndarray, np.ndarray]:
+        """The position and the direction, by cubic interpolation. Troughs go by their logs."""
+        chord, s = self.length(a.u, b.u - a.u), fraction
+        x = self.problem.nodes(a.u)
+        troughs = one_signed(x) & (np.abs(x) < 1e-2 * self.problem.amplitudes(a.u))
+        logs = np.append(troughs, False) & (b.u / a.u > 0)
+        (y0, d0), (y1, d1) = (
+            (
+                np.where(logs, np.log(p.u / a.u), p.u),
+                p.tangent * chord / self.length(a.u, p.tangent) / np.where(logs, p.u, 1),
+            )
+            for p in (a, b)
+        )
+        square, cube = 3 * (y1 - y0) - 2 * d0 - d1, d0 + d1 - 2 * (y1 - y0)
+        y, slope = y0 + s * (d0 + s * (square + s * cube)), d0 + s * (2 * square + 3 * s * cube)
+        u = np.where(logs, a.u * np.exp(y), y)
+        return u, slope * np.where(logs, u, 1)
+
+    def leads_to(self, point: Point, target: np.ndarray) -> bool:
+        """Whether the curve through `point` goes on through the nearby solution `target`."""
+        tangent, weights = self.unit(point), self.weights(point.u)
+        ahead = (weights**2 * tangent) @ (target - point.u)
+        guess = self.moved(point.u, ahead * tangent)
+        if self.length(point.u, target - guess) > 0.5 * abs(ahead) + 1e-6:
+            return False
+        try:
+            reached = self.correct(guess, tangent)
+        except Failure:
+            return False
+        offset = reached.u - target
+        offset -= self.unit(reached) * (
+            (self.weights(reached.u) ** 2 * self.unit(reached)) @ offset
+        )
+        return self.length(reached.u, offset) < 1e-6 + 1e-3 * abs(ahead)

@@ -1,0 +1,125 @@
+"""Find and name the bifurcations within one step.
+
+An event is where the number of growing modes changes, or the branch turns. Counting sees two
+eigenvalues that cross together, which a determinant misses, and is blind to neutral saddles.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.optimize import brentq
+
+from .curve import Curve, Point
+from .problem import SEGMENTS, Failure, Problem
+from .spectrum import Spectrum, spectrum
+
+_HALVINGS = 8  # after which interpolation is as good as correcting, which is singular at the end
+_HALVINGS_AT_A_PITCHFORK = 3  # its eigenvalue only touches zero, and soon drowns in rounding
+
+
+@dataclass(eq=False)
+class Event:
+    kind: str
+    point: Point
+    groups: list[np.ndarray] = field(default_factory=list)  # the compartments of each neutral mode
+    unstable_side: float = 0.0  # 1 if those modes grow at higher values, -1 if at lower
+    period: float = np.nan
+    direction: str = ""
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether it was met where the equations are singular, not from a simpler branch."""
+        if self.kind == "branch_point":
+            return not any(self.point.absent[group].all() for group in self.groups)
+        return not self.groups
+
+
+def events_between(curve: Curve, a: Point, b: Point, depth: int = 0) -> list[Event]:
+    crosses = a.spectrum.unstable != b.spectrum.unstable
+    slopes = curve.unit(a)[-1], curve.unit(b)[-1]
+    turns = slopes[0] * slopes[1] < 0
+    upright = max(np.abs(slopes)) < (1e-7 if curve.problem.forced else 1e-11) * curve.problem.width
+    if not crosses and (upright or not turns):
+        return []
+    if depth < (_HALVINGS if crosses else _HALVINGS_AT_A_PITCHFORK):
+        for fraction in (0.5, 0.3):
+            with suppress(Failure):
+                middle = curve.correct(*curve.between(a, b, fraction))
+                # Right on an event, a turn and a crossing could fall on different sides.
+                if not middle.spectrum.is_singular or a.spectrum.is_singular:
+                    halves = ((a, middle), (middle, b))
+                    return [x for half in halves for x in events_between(curve, *half, depth + 1)]
+    return _crossings(curve, a, b, turns) if crosses else [_pitchfork(curve, a, b)]
+
+
+def _spectrum_at(curve: Curve, u: np.ndarray) -> Spectrum:
+    return spectrum(curve.problem, u, curve.problem.linearise(u), curve.scales(u))
+
+
+def _point_at(curve: Curve, a: Point, b: Point, fraction: float) -> Point:
+    u, tangent = curve.between(a, b, fraction)
+    return Point(u, tangent, _spectrum_at(curve, u), a.absent & b.absent, is_event=True)
+
+
+def _crossings(curve: Curve, a: Point, b: Point, turns: bool) -> list[Event]:
+    def growth(fraction: float, rank: int, level: float = 0) -> float:
+        if fraction in (0, 1):
+            return (b if fraction else a).spectrum.exponents[rank].real - level
+        u = curve.between(a, b, fraction)[0]
+        return _spectrum_at(curve, u).exponents[rank].real - level
+
+    counts = a.spectrum.unstable, b.spectrum.unstable
+    side = float(np.sign((counts[1] - counts[0]) * (b.value - a.value)))
+    ranks, found = range(min(counts), max(counts)), list[tuple[float, Event]]()
+    for rank in ranks:
+        first, last = growth(0, rank), growth(1, rank)
+        # A mode that is neutral all along hides the crossing of zero, but not that of the noise.
+        noise = a.spectrum.noise[rank]
+        level = noise if min(first, last) > -noise else 0
+        fraction = float(abs(last) < abs(first))
+        if (first - level) * (last - level) < 0:
+            tolerance = 1e-6 if curve.problem.forced else 1e-11
+            fraction = brentq(growth, 0, 1, (rank, level), xtol=tolerance, disp=False)
+        point = _point_at(curve, a, b, fraction)
+        exponent = point.spectrum.exponents[rank]
+        kind = _kind(curve.problem, exponent, max(abs(first), abs(last)), turns)
+        twins = [x for at, x in found if x.kind == kind and abs(at - fraction) < 1e-3]
+        if twins:
+            # Ties come in any order, so the modes are all read from one spectrum.
+            twins[0].groups.append(twins[0].point.spectrum.groups[rank])
+        else:
+            period = 2 * np.pi / abs(exponent.imag) if kind == "hopf" else np.nan
+            found.append(
+                (fraction, Event(kind, point, [point.spectrum.groups[rank]], side, period))
+            )
+    return [event for _, event in sorted(found, key=lambda pair: pair[0])]
+
+
+def _kind(problem: Problem, exponent: complex, change: float, turns: bool) -> str:
+    # Rounding splits a double real eigenvalue into a pair, though by little beside its `change`.
+    angle, real = abs(exponent.imag), "fold" if turns else "branch_point"
+    if not problem.forced:
+        return "hopf" if angle > 1e-3 * change else real
+    if angle < 1e-5:
+        return real
+    return "period_doubling" if angle > np.pi - 1e-5 else "torus"
+
+
+def _pitchfork(curve: Curve, a: Point, b: Point) -> Event:
+    """A turn with no change of stability: the branch is the side arm of another."""
+    fraction = brentq(lambda s: curve.between(a, b, s)[1][-1], 0, 1)
+    point = _point_at(curve, a, b, fraction)
+    periods = curve.problem.periods(point.u)
+    halves = periods and periods % 2 == 0 and repeats_after(curve, point.u, periods // 2, 1e-3)
+    return Event("period_doubling" if halves else "branch_point", point)
+
+
+def shifted(problem: Problem, u: np.ndarray, periods: int) -> np.ndarray:
+    """The same orbit, starting some periods later."""
+    return np.append(np.roll(problem.nodes(u), -SEGMENTS * periods, axis=0), u[-1])
+
+
+def repeats_after(curve: Curve, u: np.ndarray, periods: int, tolerance: float) -> bool:
+    gaps = curve.problem.amplitudes(shifted(curve.problem, u, periods) - u)
+    return bool(np.all(gaps < tolerance * curve.sizes(u)))

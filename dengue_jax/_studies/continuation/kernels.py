@@ -1,0 +1,153 @@
+"""The compiled functions of one point. A Jacobian's columns are points of their own."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._analysis import states
+from ..._analysis.averaging import average
+from ..._model.equations import Equations, Pieces, Scalars, Values
+from ..._solve.loop import integrate
+from ..._solve.methods import Method
+from ..._solve.model_system import longest_step
+from ..._solve.observers import Extreme
+from ..._solve.system import Limits, System
+
+NOTHING = 1e-60  # above what `states.off_zero` leaks into an empty compartment
+_RTOL = 1e-10  # Newton's method amplifies this by the ratio of a lifetime to a segment
+
+
+class Row(NamedTuple):
+    fixed: Any  # in the order of `Kernel.fixed`
+    at: Any  # the dynamic compartments, then the parameter
+    direction: Any
+    span: Any  # days
+
+
+@dataclass(frozen=True)
+class Kernel:
+    equations: Equations
+    name: str
+    fixed: tuple[str, ...]
+    method: Method
+
+    def inputs(self, row: Row, value: Array) -> Values:
+        given = dict(zip(self.fixed, row.fixed, strict=True))
+        return self.equations.resolve({**given, self.name: value})
+
+    def dynamic(self, y: Scalars) -> list[Array]:
+        return [y[i] for i in self.equations.dynamic]
+
+    def field(self, p: Values, t: Array, x: Scalars, pieces: Pieces) -> list[Array]:
+        equations = self.equations
+        y = states.placed(x, equations.dynamic, equations.initial(p))
+        if equations.edges is None:
+            return self.dynamic(equations.derivative(t, y, p, pieces))
+        rates = equations.rates(t, states.off_zero(y), p, pieces)
+        slopes = self.dynamic(equations.balance(equations.amounts(rates, y)))
+        # What is absent must stay exactly absent, since that is how branches are told apart.
+        return [
+            slope - jax.lax.stop_gradient(jnp.where((a == 0) & (abs(slope) < NOTHING), slope, 0))
+            for a, slope in zip(x, slopes, strict=True)
+        ]
+
+    def solve(self, p: Values, row: Row, field: Any, y: Array, *observers: Extreme) -> Any:
+        equations, schedule = self.equations, self.equations.schedule(p)
+        origin = schedule.first_whole_period(equations.period) if equations.period else 0.0
+        span = (origin + row.span[0], origin + row.span[1])
+
+        def extra_scale(y: Array) -> Array:
+            # The derivative of an empty compartment may switch on from zero in mid-step.
+            scale = jnp.where(y == 0, 1e-6 * jnp.abs(y).max(), 0)
+            if equations.edges is not None:
+                return jax.lax.stop_gradient(scale)
+            # A signed state may be the rounding error of larger terms, and is judged by those.
+            t, uneven = span[0], 1 + jnp.arange(len(y)) ** 0.5
+            slopes = jax.jvp(
+                lambda y: jnp.stack(field(t, list(y), schedule.pieces_at(t))), (y,), (uneven * y,)
+            )[1]
+            return jax.lax.stop_gradient(scale + 1e-4 * (equations.period or 1) * jnp.abs(slopes))
+
+        system = System(
+            field,
+            schedule,
+            signed=equations.edges is None,
+            tangents=len(observers),
+            longest_step=longest_step(equations),
+            extra_scale=extra_scale,
+        )
+        return integrate(system, y, span, self.method, Limits(_RTOL, 0.0, 100_000, 1.0), observers)
+
+
+class Snapshot(Kernel):
+    """The vector field on day `span[0]`, and the initial state."""
+
+    def __call__(self, row: Row) -> tuple[Any, Array]:
+        p, t = self.inputs(row, row.at[-1]), row.span[0]
+        slopes = self.field(p, t, list(row.at[:-1]), self.equations.schedule(p).pieces_at(t))
+        initial = self.dynamic(self.equations.initial(p))
+        return (jnp.stack(slopes), jnp.stack(initial)), jnp.zeros((), int)
+
+
+class Linearised(Kernel):
+    """What `image` gives and the initial state, each with its derivative along `direction`."""
+
+    def image(self, p: Values, row: Row, x: Array) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def __call__(self, row: Row) -> tuple[Any, Array]:
+        def both(at: Array) -> tuple[Array, Array]:
+            p = self.inputs(row, at[-1])
+            image, status = self.image(p, row, at[:-1])
+            return jnp.stack([image, jnp.stack(self.dynamic(self.equations.initial(p)))]), status
+
+        values, slopes, status = jax.jvp(both, (row.at,), (row.direction,), has_aux=True)
+        return (values, slopes), status
+
+
+class Field(Linearised):
+    """The vector field, averaged over the period if the equations have one."""
+
+    def image(self, p: Values, row: Row, x: Array) -> tuple[Array, Array]:
+        slopes = average(self.equations, p, lambda t, pieces: self.field(p, t, list(x), pieces))
+        return jnp.stack(slopes), jnp.zeros((), int)
+
+
+class Segment(Linearised):
+    """The state at the end of `span`."""
+
+    def image(self, p: Values, row: Row, x: Array) -> tuple[Array, Array]:
+        solution = self.solve(p, row, lambda t, x, pieces: self.field(p, t, x, pieces), x)
+        return solution.y, solution.status
+
+
+class Passage(Kernel):
+    """The state at the end of `span`, and the highest value on the way of `direction` . state."""
+
+    def __call__(self, row: Row) -> tuple[Any, Array]:
+        p, x, weights = self.inputs(row, row.at[-1]), row.at[:-1], row.direction[:-1]
+
+        def field(t: Array, y: Scalars, pieces: Pieces) -> Scalars:
+            slopes = self.field(p, t, y[:-1], pieces)
+            return [*slopes, jnp.sum(weights * jnp.stack(slopes))]
+
+        y = jnp.append(x, jnp.sum(weights * x))
+        solution = self.solve(p, row, field, y, Extreme(len(x)))
+        return (solution.y[:-1], solution.records[0].value), solution.status
+
+
+class Steady(Kernel):
+    """The steady state that `at` leads to. It is a guess, which is judged by Newton's method."""
+
+    def __call__(self, row: Row) -> tuple[Any, Array]:
+        problem = states.whole_problem(self.equations, self.inputs(row, row.at[-1]))
+        return jnp.stack(problem.solve(list(row.at[:-1]))[0]), jnp.zeros((), int)
+
+
+class DiseaseFree(Kernel):
+    def __call__(self, row: Row) -> tuple[Any, Array]:
+        y, _ = states.disease_free(self.equations, self.inputs(row, row.at[-1]))
+        return jnp.stack(self.dynamic(y)), jnp.zeros((), int)

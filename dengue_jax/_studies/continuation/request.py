@@ -1,0 +1,110 @@
+"""Check what is asked for, and decide between equilibria and periodic orbits."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._analysis import structure
+from ..._errors import InputError, unknown_name
+from ..._model.equations import Equations
+from ..._model.forcing import Pulse
+from ..._model.model import INITIAL_PREFIX, Model, inputs_of
+from ..._model.quantities import finite_numbers, one_number
+from ..._sweep.settings import fixed_values
+from . import kernels
+from .problem import Problem
+
+
+def checked_problem(
+    model: Model, name: Any, span: Any, params: Any, initial: Any, forced: Any
+) -> Problem:
+    inputs_of(model)
+    if not isinstance(name, str):
+        raise InputError(f"Name one parameter to vary, such as 'beta', not {name!r:.60}.")
+    ends = finite_numbers(f"The range of {name}", span)
+    if ends.shape != (2,) or ends[0] == ends[1]:
+        raise InputError(
+            f"The range of {name} must be two different numbers, such as (0.1, 0.9), "
+            f"but is {span!r:.60}."
+        )
+    if forced not in (None, True, False):
+        raise InputError(f"forced must be True, False or None, but is {forced!r:.60}.")
+    fixed = fixed_values(model, params, initial, {name: ends})
+    if name in {f"{forced_name}_every" for forced_name, _ in model._forcings}:
+        raise InputError(f"{name} changes the period, which must be fixed. Use dj.sweep instead.")
+    equations = structure.with_period(Equations.of(model), {**fixed, name: ends}, "Continuation")
+    problem = Problem(equations, name, fixed, (float(ends[0]), float(ends[1])))
+    varies = equations.period is not None and _varies_in_time(problem)
+    equations = replace(equations, laws=_laws(problem))
+    if not (varies if forced is None else forced):
+        return replace(problem, equations=equations if varies else replace(equations, period=None))
+    if (period := equations.period or model.period) is None:
+        raise InputError(
+            f"forced=True needs a period, and {model.name} has none. Give the model period=, or "
+            "force a parameter with model.force."
+        )
+    return replace(problem, equations=replace(equations, period=period), forced=True)
+
+
+def checked_guess(problem: Problem, guess: Any) -> dict[str, float]:
+    model = problem.equations.model
+    if not isinstance(guess, Mapping):
+        raise InputError(f"guess must be a dict of numbers by compartment, not {guess!r:.60}.")
+    for name, value in guess.items():
+        if name not in model.compartments:
+            raise unknown_name("compartment", name, model.compartments)
+        inputs_of(model)[INITIAL_PREFIX + name].check(f"The guess for {name}", value)
+    return {name: one_number(f"The guess for {name}", value) for name, value in guess.items()}
+
+
+def _values(problem: Problem) -> np.ndarray:
+    """The ends of the range, then some values inside it."""
+    low, high = sorted(problem.ends)
+    return np.array([*problem.ends, *np.random.default_rng(0).uniform(low, high, 7)])
+
+
+def _days(problem: Problem, value: float, count: int) -> np.ndarray:
+    """Days spread over one period, after every forcing has begun."""
+    period = problem.equations.period or 1.0
+    days, begun = (np.arange(count) + 0.382) * period / count, 0.0
+    for name, forcing in problem.equations.forcings:
+        if isinstance(forcing, Pulse):  # it may be too short for the others to hit
+            numbers = {**problem.fixed, problem.name: value}
+            start, length = numbers[f"{name}_start"], numbers[f"{name}_duration"]
+            days, begun = np.append(days, start + length / 2), max(begun, start)
+    return days % period + period * np.ceil(begun / period + 1e-9)
+
+
+def _laws(problem: Problem) -> tuple[tuple[float, ...], ...]:
+    """The totals conserved at these values, as when births happen to equal deaths."""
+    rng, slopes = np.random.default_rng(0), []
+    for value in _values(problem):
+        days = _days(problem, value, 10 + len(problem.names))[:, None]
+        highest = np.where(np.arange(len(days)) % 3, 0.5, 4)[:, None]
+        x = problem.typical * 10 ** rng.uniform(-1, highest, (len(days), len(problem.names)))
+        slopes.append(problem.run(kernels.Snapshot, x, value, span=days)[0][0])
+    return structure.laws_in(problem.equations, np.concatenate(slopes))
+
+
+def _varies_in_time(problem: Problem) -> bool:
+    """Whether the vector field changes through the period, anywhere in the range."""
+    rng, period = np.random.default_rng(0), problem.equations.period or 0.0
+    for value in _values(problem):
+        days = _days(problem, value, 1000)
+        for spread in (0, 2):
+            x = problem.typical * 10 ** rng.uniform(-spread - 0.3, spread, len(problem.names))
+            both = np.concatenate([days, days + period])
+            states = np.tile(x, (len(both), 1))
+            slopes = problem.run(kernels.Snapshot, states, value, span=both[:, None])[0][0]
+            now, later = np.split(slopes, 2)
+            sizes = np.abs(now).max(axis=0)
+            if np.mean(np.any(np.abs(later - now) > 1e-6 * sizes, axis=1)) > 0.01:
+                raise InputError(
+                    f"At {problem.name} = {value:g} the equations do not repeat after {period:g} "
+                    "days. Continuation needs one period over the whole range."
+                )
+            if value not in problem.ends and np.any(np.ptp(now, axis=0) > 1e-14 * sizes):
+                return True
+    return False

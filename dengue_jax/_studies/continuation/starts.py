@@ -1,0 +1,180 @@
+"""Find the solutions from which branches are first followed."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from itertools import chain
+
+import numpy as np
+
+from . import kernels
+from .curve import Curve, Point
+from .events import repeats_after
+from .problem import SEGMENTS, Failure, Problem
+
+_SETTLING = 200  # periods; a lifetime sets the slowest rate, and Newton's method does the rest
+_OTHER_STARTS = 16
+
+
+def near_end(
+    problem: Problem, end: float, find_fn: Callable[[float], Point | None]
+) -> Point | None:
+    """A start at `end`, or just inside it: where a rate is zero, solutions may not be isolated."""
+    at_end = find_fn(end)
+    if at_end and _is_regular(problem, at_end):
+        return at_end
+    return find_fn(end + 2e-3 * (sum(problem.ends) / 2 - end)) or at_end
+
+
+def _is_regular(problem: Problem, point: Point) -> bool:
+    """Whether the tangent foretells a solution a little way into the range."""
+    curve, shift = Curve.of(problem), 2e-6 * (sum(problem.ends) / 2 - point.value)
+    change = point.tangent * (shift / point.tangent[-1])
+    with suppress(Failure):
+        guess = curve.moved(point.u, change)
+        miss = curve.length(point.u, curve.correct(guess).u - guess)
+        return not point.spectrum.is_singular and miss < 0.1 * curve.length(point.u, change)
+    return False
+
+
+def from_guess(
+    problem: Problem, value: float, guess: Mapping[str, float], periods: int
+) -> Point | None:
+    """The solution that Newton's method reaches from `guess`, stable or not."""
+    pairs = zip(problem.names, problem.initial(value), strict=True)
+    x = np.array([guess.get(name, default) for name, default in pairs])
+    return _first_solution(problem, _around(problem, x, value, periods))
+
+
+def from_initial_state(problem: Problem, value: float, periods: int) -> Point | None:
+    """Where the initial state settles, or failing that a solution close to its path."""
+    x = problem.initial(value)
+    if not problem.forced:
+        unstable = []
+        for guess in _equilibrium_guesses(problem, x, value):
+            if point := _first_solution(problem, [guess]):
+                if not point.spectrum.unstable:
+                    return point
+                unstable.append(point)
+        return min(unstable, key=lambda point: point.absent.sum(), default=None)
+    guesses = chain(
+        _returns(problem, x[None], value, periods, within=0.05),
+        _constant(problem, kernels.Steady, x, value),
+        _returns(problem, x[None], value, periods, within=np.inf),
+        _around(problem, x, value, periods),
+    )
+    first = _first_solution(problem, guesses)
+    if periods == 1 or (first and problem.periods(first.u) == periods):
+        return first
+    # Longer cycles have basins of their own, which the initial state may well miss.
+    sizes = problem.amplitudes(first.u) if first else np.abs(x)
+    spread = np.random.default_rng(0).normal(size=(_OTHER_STARTS, len(x))) * sizes
+    spread *= np.where(problem.infected, 10, 0.1 if problem.positive.all() else 1)
+    others = (problem.nodes(first.u)[0] if first else x) + spread
+    others = np.where(problem.positive, np.abs(others), others)
+    others -= (others - x) @ (np.linalg.pinv(problem.laws) @ problem.laws)
+    for guess in _returns(problem, others, value, periods, within=0.05):
+        if (point := _first_solution(problem, [guess])) and problem.periods(point.u) == periods:
+            return point
+    return first
+
+
+def of_epidemic(problem: Problem, settled: Point) -> list[Point]:
+    """With the disease-free state and the upper endemic one, which `settled` may never meet."""
+    healthy = near_end(problem, problem.ends[0], partial(_disease_free, problem))
+    ends = () if problem.forced else problem.ends
+    upper = (near_end(problem, end, partial(_endemic, problem)) for end in ends)
+    # An epidemic that burns out leaves just one of a continuum of states.
+    burnt_out = settled.spectrum.is_singular and settled.absent[problem.infected].all()
+    points = [None if healthy and burnt_out else settled, healthy]
+    points += [x for x in upper if x and not x.spectrum.is_singular]
+    return [point for point in points if point]
+
+
+def _disease_free(problem: Problem, value: float) -> Point | None:
+    x = problem.initial(value)
+    settling = _returns(problem, np.where(problem.infected, 0, x)[None], value, 1, within=0.05)
+    guesses = _constant(problem, kernels.DiseaseFree, x, value)
+    return _first_solution(problem, chain(guesses, settling if problem.forced else ()))
+
+
+def _endemic(problem: Problem, value: float) -> Point | None:
+    """The equilibrium after a heavy infection, which is the upper one where there are two."""
+    x, index = problem.initial(value), {name: i for i, name in enumerate(problem.names)}
+    for edge in problem.equations.edges or ():
+        if edge.kind == "infection" and edge.source in index and edge.target in index:
+            x[index[edge.source]] /= 2
+            x[index[edge.target]] += x[index[edge.source]]
+    return _first_solution(problem, _constant(problem, kernels.Steady, x, value))
+
+
+def _first_solution(problem: Problem, guesses: Iterable[np.ndarray]) -> Point | None:
+    curve = Curve.of(problem)
+    for guess in guesses:
+        if not np.isfinite(guess).all():
+            continue
+        for logarithmic in (True, False) if problem.forced else (False,):
+            with suppress(Failure):
+                point = curve.correct(guess, distant=True, logarithmic=logarithmic)
+                return curve.without_traces(curve.correct(_shortest(curve, point.u)))
+    return None
+
+
+def _shortest(curve: Curve, u: np.ndarray) -> np.ndarray:
+    """An orbit without its repeats."""
+    periods = curve.problem.periods(u)
+    for fewer in range(1, periods):
+        if periods % fewer == 0 and repeats_after(curve, u, fewer, 1e-5):
+            return np.append(curve.problem.nodes(u)[: fewer * SEGMENTS], u[-1])
+    return u
+
+
+def _constant(
+    problem: Problem, kind: type[kernels.Kernel], x: np.ndarray, value: float
+) -> Iterator[np.ndarray]:
+    """A steady state of the model averaged over time."""
+    steady = problem.run(kind, x[None], value)[0][0]
+    yield np.append(np.tile(steady, SEGMENTS if problem.forced else 1), value)
+
+
+def _equilibrium_guesses(problem: Problem, x: np.ndarray, value: float) -> Iterator[np.ndarray]:
+    yield from _constant(problem, kernels.Steady, x, value)
+    for days in (1e2, 1e4):
+        (end, _), status = problem.run(kernels.Passage, x[None], value, span=(0, days))
+        if not status.any():
+            yield np.append(end, value)
+    yield np.append(x, value)
+
+
+def _around(problem: Problem, x: np.ndarray, value: float, periods: int) -> Iterator[np.ndarray]:
+    """The solution from `x` as a guess, and then `x` held still."""
+    count = SEGMENTS * periods if problem.forced else 1
+    nodes = [x]
+    for span in problem.spans(count)[:-1]:
+        nodes.append(problem.run(kernels.Passage, nodes[-1][None], value, span=span)[0][0][0])
+    yield np.append(nodes, value)
+    if problem.forced:
+        yield np.append(np.tile(x, count), value)
+
+
+def _returns(
+    problem: Problem, x: np.ndarray, value: float, periods: int, within: float
+) -> Iterator[np.ndarray]:
+    """Guesses where the solution from each row of `x` comes back to itself after `periods`."""
+    path, span = [x], (0, problem.equations.period)
+    for count in range(max(_SETTLING, 4 * periods)):
+        (end, _), status = problem.run(kernels.Passage, path[-1], value, span=span)
+        path.append(np.where(status[:, None] == 0, end, np.nan))
+        if count >= periods and not np.any(abs(end - path[-1 - periods]) > 1e-4 * abs(end)):
+            break
+    for states in np.swapaxes(path, 0, 1):
+        # What has all but died out would otherwise never look settled.
+        peaks = np.nanmax(np.abs(states), axis=0)
+        gone = np.abs(states[-20:]).max(axis=0) < 1e-12 * peaks
+        states = np.where(gone & (abs(states[-20:]) >= abs(states[-1])).all(axis=0), 0, states)
+        before, after = states[:-periods], states[periods:]
+        sizes = np.where((states > 0).all(axis=0), before + after, np.abs(states[-20:]).max(axis=0))
+        gaps = np.max(np.where(after == before, 0, np.abs(after - before) / sizes), axis=1)
+        for i in np.argsort(gaps)[:4] if np.isinf(within) else [-1]:
+            if gaps[i] <= within:
+                yield next(_around(problem, before[i], value, periods))

@@ -1,0 +1,105 @@
+"""Step from a branch point or a period doubling onto the branches that leave it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .curve import Curve, Point
+from .events import Event
+from .problem import Failure
+from .spectrum import reaches, spectrum
+
+
+class Departure(NamedTuple):
+    curve: Curve
+    origin: Point
+    first: Point
+
+
+def departures(curve: Curve, event: Event) -> list[Departure]:
+    """The first point of each new branch. It also settles the `direction` of the event."""
+    problem, origin = curve.problem, event.point
+    if event.kind == "period_doubling":
+        # Over two periods, the doubling is an ordinary pitchfork.
+        u, tangent = (np.append(np.tile(x[:-1], 2), x[-1]) for x in (origin.u, origin.tangent))
+        twice = spectrum(problem, u, problem.linearise(u), curve.scales(u))
+        origin = Point(u, tangent, twice, origin.absent)
+    modes = list(_neutral_modes(curve, origin, event.groups))
+    invades = event.kind == "branch_point" and not event.is_rough
+    if len(modes) > 1:
+        modes.append(np.sum(modes, axis=0))
+    # Far enough that the mode is no longer neutral to within the noise. At a pitchfork that
+    # takes longer, since its eigenvalue grows only as the square of the distance.
+    reach = (1e-4 if invades else 1e-3) * (10 if problem.forced else 1)
+    found, sides = [], []
+    for mode in modes:
+        for sign in (1, -1):
+            new = problem.nodes(sign * mode)[:, origin.absent]
+            if (new[:, problem.positive[origin.absent]] < 0).any():
+                continue
+            if departure := _depart(curve, origin, sign * mode, reach):
+                found.append(departure)
+                if invades and (new >= 0).all():
+                    sides.append(departure.first.tangent[-1] * event.unstable_side)
+    if sides:
+        event.direction = "forward" if min(sides) >= 0 else "backward"
+    return found
+
+
+def _neutral_modes(curve: Curve, origin: Point, groups: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """Null vectors of the Jacobian by inverse iteration, each as large as the state it changes."""
+    problem, scales = curve.problem, curve.scales(origin.u)[:-1]
+    linear, rng = problem.linearise(origin.u), np.random.default_rng(0)
+    count, reach = len(linear.blocks), reaches(linear.blocks)
+    for group in groups:
+        # One strain invades without the other, even if both reach their threshold together.
+        involved = np.tile(~origin.absent | reach[:, group].any(axis=1), count)
+        matrix = (linear.matrix[:, :-1] * scales)[np.ix_(involved, involved)]
+        rows = np.abs(matrix).max(axis=1, keepdims=True)
+        matrix = matrix / np.where(rows > 0, rows, 1) + 1e-14 * np.eye(len(matrix))
+        factors, swaps, _ = lapack.dgetrf(matrix)
+        vector = (np.tile(group, count) * rng.uniform(0.5, 1.5, len(scales)))[involved]
+        mode = np.zeros(len(origin.u))
+        mode[:-1][involved] = scales[involved] * lapack.dgetrs(factors, swaps, vector)[0]
+        own = problem.nodes(mode)[:, group]
+        # What is absent has no size of its own. `_depart` makes up for a poor stand-in.
+        sizes = curve.sizes(origin.u)
+        sizes = np.where(origin.absent & problem.positive, sizes.max(), sizes)
+        size = np.max(problem.amplitudes(mode) / sizes)
+        yield mode * np.sign(own.flat[np.abs(own).argmax()]) / size
+
+
+def _depart(curve: Curve, origin: Point, mode: np.ndarray, reach: float) -> Departure | None:
+    """Adjusts the distance until the parameter has moved a little, but clearly."""
+    problem, (low, high) = curve.problem, sorted(curve.problem.ends)
+    least = 1e-4 * reach * np.clip(abs(origin.value), 1e-3 * problem.width, problem.width)
+    distance, too_near, too_far = reach, False, False
+    for _ in range(14):
+        try:
+            departure = _at_distance(curve, origin, mode, distance)
+            value = departure.first.value
+            shift = abs(value - origin.value) if low <= value <= high else np.inf
+        except Failure:
+            shift = np.inf
+        if least <= shift < 10 * reach * problem.width or (too_far and 0 < shift < least):
+            return departure
+        if shift < least:
+            distance, too_near = 10 * distance, True
+        else:
+            distance, too_far = distance / (3 if too_near else 10), True
+    return None
+
+
+def _at_distance(curve: Curve, origin: Point, mode: np.ndarray, distance: float) -> Departure:
+    problem, guess = curve.problem, origin.u + distance * mode
+    fresh = 100 * problem.amplitudes(guess)
+    arm = Curve.of(problem).with_floor(np.where(origin.absent, fresh, curve.floor))
+    if origin.absent[problem.amplitudes(mode) > 0].any():
+        across = mode * np.append(np.tile(origin.absent, len(problem.nodes(mode))), False)
+    else:
+        weights, old = arm.weights(guess) ** 2, origin.tangent
+        across = mode - old * ((weights * old) @ mode) / ((weights * old) @ old)
+        guess = arm.moved(origin.u, distance * across)
+    return Departure(arm, origin, arm.without_traces(arm.correct(guess, across), across))

@@ -1,0 +1,104 @@
+"""Small models whose bifurcations are known in closed form."""
+
+import jax.numpy as jnp
+import numpy as np
+
+import dengue_jax as dj
+
+TURN = 2 * np.pi
+
+
+def field(f, start, period=None, **params):
+    return dj.Model.from_vector_field(
+        "field", f, compartments=start, params={"a": 0.0, **params}, period=period
+    )
+
+
+def events(result, kind=None):
+    pairs = zip(result.event_kind.values, result.event_value.values, strict=True)
+    return [(k, v) for k, v in pairs] if kind is None else [v for k, v in pairs if k == kind]
+
+
+def _treated(t, y, p):
+    people = y.S + y.I + y.R
+    return [
+        dj.infection("S", "I", p.beta * y.I / people, name="cases"),
+        dj.transition("I", "R", p.gamma + p.cure / (1 + p.crowding * y.I / people)),
+        dj.transition("R", "S", p.waning),
+        dj.birth("seen", p.gamma * y.I),
+    ]
+
+
+# A closed population with a counter, in which treatment fails as cases rise.
+treated = dj.Model(
+    "treated",
+    _treated,
+    compartments={
+        "S": 1e9 - 10,
+        "I": dj.Compartment(10, "people", "infectious"),
+        "R": 0,
+        "seen": 0,
+    },
+    params={
+        "beta": dj.Parameter(0.3, "1/day", "transmission rate"),
+        "gamma": 0.1,
+        "cure": 0.2,
+        "crowding": 50.0,
+        "waning": 0.5,
+    },
+    infected=("I",),
+)
+
+
+def treated_beta(share, crowding=50.0):
+    """The `beta` at which this share of `treated` is infectious."""
+    removal = 0.1 + 0.2 / (1 + crowding * share)
+    return removal / (1 - share - removal * share / 0.5)
+
+
+def _cubic(t, y, p):
+    x = y.x / p.unit
+    return {"x": p.unit * (p.a + p.bend * x - x**3), "v": -y.v + 1e6 * x}
+
+
+cubic = field(_cubic, {"x": lambda p: -2 * p.unit, "v": 0.0}, unit=1.0, bend=1.0)
+
+lorenz = field(
+    lambda t, y, p: {
+        "x": 10 * (y.y - y.x),
+        "y": y.x * (p.a - y.z) - y.y,
+        "z": y.x * y.y - 8 / 3 * y.z,
+    },
+    {"x": 1.0, "y": 1.0, "z": 1.0},
+)
+
+
+def _wobbling(t, y, p):
+    x = y.x - jnp.sin(t)
+    return {"x": jnp.cos(t) + p.a + x - x**3}
+
+
+# The cubic, seen from a frame that moves with the forcing.
+wobbling = field(_wobbling, {"x": -2.0}, TURN)
+
+
+def _spiral(t, y, p):
+    u, v = y.u - jnp.cos(t), y.v
+    growth = p.a - u**2 - v**2
+    return {"u": growth * u - 0.3 * v - jnp.sin(t), "v": 0.3 * u + growth * v}
+
+
+# Its orbit has the multipliers exp(2 pi (a +- 0.3 i)).
+spiral = field(_spiral, {"u": 1.2, "v": 0.1}, TURN)
+
+
+def _twisted(t, y, p):
+    c, s = jnp.cos(t / 2), jnp.sin(t / 2)
+    u = y.u - 2
+    along, across = c * u + s * y.v, c * y.v - s * u
+    grows = (p.a * (1 - p.a) - along**2) * along
+    return {"u": c * grows + s * across - y.v / 2, "v": s * grows - c * across + u / 2}
+
+
+# A pitchfork in a frame that makes half a turn each period: it doubles from a = 0 to a = 1.
+twisted = field(_twisted, {"u": 2.1, "v": 0.1}, TURN)
