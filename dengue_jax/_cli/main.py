@@ -9,9 +9,9 @@ from importlib.metadata import version
 from typing import Any
 
 from .._errors import DengueJaxWarning, InputError
-from . import bifurcation, info, map, models, r0, sweep, verify
+from . import bifurcation, fit, info, map, models, r0, reproduce, sweep, verify
 
-_COMMANDS = (models, sweep, info, verify, r0, bifurcation, map)
+_COMMANDS = (models, sweep, info, verify, r0, bifurcation, fit, map, reproduce)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

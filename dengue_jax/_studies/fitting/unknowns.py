@@ -1,0 +1,130 @@
+"""The values to estimate, each mapped from its range onto 0 to 1, where the search works."""
+
+import math
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._errors import InputError, unknown_name
+from ..._model.forcing import YEAR, Seasonal
+from ..._model.model import INITIAL_PREFIX, Model, inputs_of
+from ..._model.quantities import UNIT_INTERVAL, Parameter, finite_numbers
+
+REPORTING = "reporting"
+REPORTED_SHARE = Parameter(1.0, "1", "share of cases that is reported", UNIT_INTERVAL)
+USUAL = ("beta", "epsilon", "phase", "I0")
+_I0_RANGE = (1e-3, 1e5)  # people; below 1 stands for a season that starts late
+_SPREAD = 100  # either side of the default, where the model sets no limit
+_LOG_FROM = 20  # the ratio of a range's ends
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """On a log scale, `value + shift` is what is logged, so that the range can start at zero."""
+
+    name: str
+    low: float
+    high: float
+    log: bool = False
+    shift: float = 0.0
+    wraps: bool = False
+
+    @property
+    def _span(self) -> float:
+        if self.log:
+            return math.log((self.high + self.shift) / (self.low + self.shift))
+        return self.high - self.low
+
+    def value(self, unit: np.ndarray) -> np.ndarray:
+        if self.log:
+            value = (self.low + self.shift) * np.exp(np.clip(unit, 0, 1) * self._span) - self.shift
+        else:
+            value = self.low + unit * self._span
+        return value if self.wraps else np.clip(value, self.low, self.high)
+
+    def slope(self, unit: np.ndarray) -> np.ndarray:
+        return self._span * (self.value(unit) + self.shift if self.log else np.ones_like(unit))
+
+
+def free_ranges(model: Model, free: Any, fixed: Collection[str]) -> dict[str, Any]:
+    """The names to estimate, each with the user's range or None."""
+    known = inputs_of(model)
+    if free is None:
+        if not set(USUAL) <= known.keys():
+            raise InputError(
+                f"Say which parameters of {model.name} to estimate, with free (--free): a list of "
+                f"names, or a dict of (low, high) ranges. It has: {', '.join(model.params)}."
+            )
+        free = [name for name in USUAL if name not in fixed]
+    if not isinstance(free, Iterable):
+        raise InputError(f"free must be a list of names or a dict of ranges, not {free!r:.60}.")
+    names = [free] if isinstance(free, str) else list(free)
+    for name in names:
+        if name == REPORTING and name not in known:
+            raise InputError("To estimate the reported share, give reporting=(low, high).")
+        if isinstance(name, str) and name in model.compartments:
+            raise InputError(f"{name} is a compartment. Its start is {INITIAL_PREFIX}{name}.")
+        if not isinstance(name, str) or name not in known:
+            raise unknown_name("parameter", name, known)
+        if name in fixed:
+            raise InputError(f"{name} is both fixed and free. Leave it out of one.")
+    if not names:
+        raise InputError("No parameter is left to estimate. Name at least one in free (--free).")
+    return dict(free) if isinstance(free, Mapping) else dict.fromkeys(names)
+
+
+def unknown_of(model: Model, name: str, given: Any, default: float, in_fractions: bool) -> Unknown:
+    parameter, period = inputs_of(model)[name], _period(model, name)
+    is_start = name == "I0" or name.startswith(INITIAL_PREFIX)
+    low, high = parameter.bounds
+    if given is not None:
+        low, high = checked_range(name, given, parameter)
+    elif math.isfinite(high - low):
+        pass
+    elif period and parameter.unit in ("day", "days"):
+        low, high = 0.0, period
+    elif is_start and in_fractions:
+        low, high = max(low, 0.0), min(high, 1.0)
+    elif name == "I0":
+        low, high = max(low, _I0_RANGE[0]), min(high, _I0_RANGE[1])
+    elif default > 0 and not period:
+        low, high = max(low, default / _SPREAD), min(high, default * _SPREAD)
+    else:
+        raise InputError(
+            f"{name} has no natural range. Give one, as in free={{{name!r}: (low, high)}} "
+            f"(--free {name}=LOW:HIGH)."
+        )
+    if period and any(math.isclose(high - low, x, rel_tol=1e-3) for x in (period, 2 * math.pi)):
+        return Unknown(name, low, high, wraps=True)
+    if is_start and low == 0:  # a start acts as a factor on the outbreak
+        return Unknown(name, low, high, log=True, shift=high * 1e-8)
+    return Unknown(name, low, high, log=not period and 0 < low * _LOG_FROM <= high)
+
+
+def checked_range(name: str, given: Any, parameter: Parameter) -> tuple[float, float]:
+    ends = finite_numbers(f"The range of {name}", given)
+    if ends.shape != (2,) or ends[0] >= ends[1]:
+        raise InputError(
+            f"The range of {name} must be (low, high) with low below high, but is {given!r:.60}."
+        )
+    low, high = parameter.check(name, ends)
+    return float(low), float(high)
+
+
+def reporting_of(reporting: Any) -> float | Unknown:
+    numbers = finite_numbers(REPORTING, reporting)
+    if ((numbers <= 0) | (numbers > 1)).any():
+        raise InputError(f"reporting must be above 0 and at most 1, but is {reporting!r:.60}.")
+    if numbers.ndim == 0:
+        return float(numbers)
+    return Unknown(REPORTING, *checked_range(REPORTING, reporting, REPORTED_SHARE), log=True)
+
+
+def _period(model: Model, name: str) -> float | None:
+    """The days after which `name` repeats, if it is a phase."""
+    for forced, forcing in model._forcings:
+        if isinstance(forcing, Seasonal) and name == f"{forced}_phase":
+            return forcing.period
+    return (model.period or YEAR) if name == "phase" else None
