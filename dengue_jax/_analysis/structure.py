@@ -17,6 +17,7 @@ from .._errors import InputError
 from .._model.equations import Equations, Scalars
 from .._model.forcing import YEAR
 from .._model.model import inputs_of
+from .._precision import precision
 
 Laws = Sequence[Sequence[float]]
 _LONGEST_PERIOD = 40 * YEAR
@@ -63,7 +64,7 @@ def _samples(equations: Equations, zeros: frozenset[str]) -> list[np.ndarray]:
     """Arguments for the model's function, scattered about its defaults and over many sizes."""
     model, rng = equations.model, np.random.default_rng(0)
     count = 60 + 6 * len(equations.index)
-    with jax.enable_x64(True):
+    with precision():
         defaults = jax.device_get(jax.jit(lambda: equations.resolve({}))())
     size = max(abs(x) for x in equations.initial(defaults)) or 1.0
     states: list[Any] = [
@@ -88,7 +89,7 @@ def _probe(equations: Equations) -> Callable[..., np.ndarray]:
     compiled = jax.jit(jax.vmap(derivative))
 
     def probe(*args: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True):
+        with precision():
             return np.asarray(compiled(*args))
 
     return probe

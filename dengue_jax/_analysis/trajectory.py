@@ -17,6 +17,7 @@ from .._solve.system import Limits
 from .cycles import Cycles
 from .growth import Lyapunov, with_tangent
 from .reproduction import r_effective
+from .troughs import DeepTroughs
 
 
 class Quantity(NamedTuple):
@@ -107,6 +108,9 @@ def trajectory(
             extremes=[Extreme(index[name]) for name in targets("yearly_peak")],
             tail_width=size if targets("tail") else 0,
         )
+    if equations.infected and y0[0].dtype == jnp.float64:
+        tangents = [size + equations.dynamic.index(i) for i in equations.infected]
+        observers["troughs"] = DeepTroughs(equations.infected, tangents * len(targets("lyapunov")))
     if targets("lyapunov"):
         system, y0 = with_tangent(equations, system, y0)
         observers["lyapunov"] = Lyapunov(equations, times.burn_in, times.days)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._errors import InputError, unknown_name, warn
+from .._precision import precision
 from .simd.graph import Unsupported
 from .simd.kernel import SimdKernel
 from .vmap import VmapKernel
@@ -23,7 +24,8 @@ class Mapped:
     """`function` compiled for many points. It maps a pytree shaped like `example` to a pytree."""
 
     def __init__(self, function: Callable[[Any], Any], example: Any, backend: str) -> None:
-        with jax.enable_x64(all(x.dtype != np.float32 for x in jax.tree.leaves(example))):
+        is_single = any(x.dtype == np.float32 for x in jax.tree.leaves(example))
+        with precision("float32" if is_single else "float64"):
             self.jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(example)
             self._structure = jax.tree.structure(shapes)
             self.kernel = _kernel(self.jaxpr, backend)

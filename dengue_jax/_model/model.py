@@ -16,6 +16,10 @@ Initial = float | Callable[[Any], Any]
 INITIAL_PREFIX = "initial_"
 
 
+class Preset(dict[str, float]):
+    """A named parameter set. Unlike in other `params`, an entry gives way to a swept axis."""
+
+
 class Model:
     """A compartment model, given as a pure JAX function that lists its flows.
 
@@ -73,7 +77,7 @@ class Model:
         }
         self.infected = (infected,) if isinstance(infected, str) else tuple(dict.fromkeys(infected))
         self.period = None if period is None else one_number("period", period)
-        self.presets = {key: dict(values) for key, values in (presets or {}).items()}
+        self.presets = {key: Preset(values) for key, values in (presets or {}).items()}
         self._function, self._disease_free = flows, disease_free
         self._forcings: tuple[tuple[str, Forcing], ...] = ()
         self._check()

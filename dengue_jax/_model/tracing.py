@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, unknown_name
+from .._precision import precision
 from .flows import Flow
 from .jaxprs import digest
 from .quantities import Namespace, check_names
@@ -66,7 +67,7 @@ def trace(model: Any, defaults: Mapping[str, Any], dtype: str) -> Traced:
         return derived, forced, stated_disease_free(model, values)
 
     x = jax.ShapeDtypeStruct((), dtype)
-    with jax.enable_x64(dtype == "float64"), _explained_errors(model.name):
+    with precision(dtype), _explained_errors(model.name):
         jaxpr = jax.make_jaxpr(rates)(x, [x] * len(model.compartments), [x] * len(model.params))
         rest = jax.make_jaxpr(everything_else)(x, [x] * len(model.params))
     names = [list(model.compartments), list(model.params), model.infected, model.period, edges]

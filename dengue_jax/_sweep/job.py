@@ -11,6 +11,7 @@ from .._analysis import states, structure
 from .._analysis.cycles import period_of
 from .._analysis.reproduction import check_has_infections
 from .._analysis.trajectory import Horizon, cycle_length, whole_cycles
+from .._analysis.troughs import SMALLEST_REPORTED
 from .._backends.mapping import Mapped, check_backend
 from .._backends.threads import available_cores
 from .._errors import InputError
@@ -19,11 +20,11 @@ from .._model.model import Model
 from .._solve.methods import Method
 from .._status import Status
 from .._store.layout import STATUS, Coordinate, Variable
-from . import settings
+from . import ordering, settings
 from .compiled import compiled, run_points
 from .grid import Grid
 from .outputs import CYCLE, MODE, TIME, Output, describe, parse_outputs
-from .point import FROM_JACOBIAN, Inputs, PointFunction
+from .point import FROM_JACOBIAN, STEPS, Inputs, PointFunction
 
 STIFF_FLAG = "stiff"
 _MOST_VALUES_A_POINT = 4_000_000
@@ -78,6 +79,7 @@ class Job:
             meaning = "whether the point was solved with the stiff solver"
             self.variables[STIFF_FLAG] = Variable((), "bool", {"long_name": meaning})
         self.variables[STATUS] = Variable((), "int8", _STATUS_ATTRS)
+        self._influences: dict[str, float] = {}
 
     @property
     def takes_steps(self) -> bool:
@@ -120,7 +122,7 @@ class Job:
         if last - first < needed:
             raise InputError(
                 f"These outputs need at least {needed} whole cycles of {length:g} days after "
-                f"burn_in, but there are {max(last - first, 0)}. Raise days, which includes burn_in."
+                f"burn_in, but there are {max(last - first, 0)}. Raise days (burn_in is part)."
             )
         sizes = {TIME: math.floor((days - burn_in) / every + 1e-9) + 1, CYCLE: last - first}
         sizes[MODE] = len(equations.dynamic) - len(equations.laws)
@@ -152,24 +154,21 @@ class Job:
         example = self._inputs({name: np.zeros(1) for name in self.swept})
         return compiled(self.function, example, self.backend, self.dtype)
 
+    def _run(self, columns: Mapping[str, np.ndarray], threads: int | None) -> tuple[Any, Any, Any]:
+        count, threads = max(map(len, columns.values()), default=1), threads or available_cores()
+        points = self._inputs(columns)
+        return run_points(self.function, points, count, self.backend, threads, self.dtype)
+
     def at_points(
         self, columns: Mapping[str, np.ndarray], threads: int | None = None
     ) -> dict[str, np.ndarray]:
         """Every variable, with a leading axis over the rows of `columns`."""
-        count = max(map(len, columns.values()), default=1)
-        raw, status, stiff = run_points(
-            self.function,
-            self._inputs(columns),
-            count,
-            self.backend,
-            threads or available_cores(),
-            self.dtype,
-        )
+        raw, status, stiff = self._run(columns, threads)
         values = {x.name: self._finished(x, raw[x.name]) for x in self.outputs}
         status = status.astype(np.int8)
         for output in self.outputs:
             if not output.kind.may_be_nan:
-                finite = np.isfinite(values[output.name]).reshape(count, -1).all(axis=1)
+                finite = np.isfinite(values[output.name]).reshape(len(status), -1).all(axis=1)
                 status[~finite & (status == Status.OK)] = Status.NOT_FINITE
         if (failed := np.flatnonzero(status)).size:
             for array in values.values():
@@ -178,11 +177,24 @@ class Job:
         return {name: values[name] for name in self.variables}
 
     def on_grid(self, grid: Grid, threads: int | None = None) -> dict[str, np.ndarray]:
-        values = self.at_points(grid.columns(), threads)
+        columns = grid.columns()
+        if grid.size < ordering.WORTH_ORDERING or not self.function.counts_steps:
+            values = self.at_points(columns, threads)
+        else:
+            self._influences = self._influences or ordering.influences(
+                grid, lambda pilot: self._run(pilot, threads)[0][STEPS]
+            )
+            order = ordering.good_order(grid, self._influences)
+            values = self.at_points({name: x[order] for name, x in columns.items()}, threads)
+            place = np.empty_like(order)
+            place[order] = np.arange(grid.size)
+            values = {name: x[place] for name, x in values.items()}
         return {name: x.reshape(grid.shape + x.shape[1:]) for name, x in values.items()}
 
     def _finished(self, output: Output, raw: np.ndarray) -> np.ndarray:
         equations, kind = self.function.equations, output.quantity.kind
+        if output.kind.family == "trajectory" and equations.infected and self.dtype == "float64":
+            raw[np.abs(raw) < SMALLEST_REPORTED] = 0
         if kind == "period":
             moving = equations.dynamic
             raw = period_of(raw[..., moving], [moving.index(i) for i in equations.infected])

@@ -24,6 +24,8 @@ FROM_JACOBIAN: dict[str, Callable[[Any], Any]] = {
 }
 _FROM_KERNEL = {"period": Quantity("tail"), **dict.fromkeys(FROM_JACOBIAN, Quantity("jacobian"))}
 
+STEPS = "_steps"  # always returned, for ordering the points; no output can have this name
+
 Results = tuple[dict[Quantity, Array], Array]
 
 
@@ -42,6 +44,10 @@ class PointFunction:
     horizon: Horizon
     method: Method
 
+    @property
+    def counts_steps(self) -> bool:
+        return any(x.kind.family == "trajectory" and not x.derivative for x in self.outputs)
+
     def __call__(self, inputs: Inputs) -> tuple[dict[str, Array], Array]:
         values: dict[str, Array] = {}
         status = jnp.zeros((), int)
@@ -58,6 +64,8 @@ class PointFunction:
 
     def _values(self, family: str, outputs: Sequence[Output], inputs: Inputs) -> tuple[Any, Array]:
         needs = {x.name: _FROM_KERNEL.get(x.quantity.kind, x.quantity) for x in outputs}
+        if family == "trajectory":
+            needs[STEPS] = Quantity("steps")
         p = self.equations.resolve(inputs.given)
         results, status = self._family(family, list(needs.values()), p, inputs, False)
         return {name: results[quantity] for name, quantity in needs.items()}, status

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._analysis.trajectory import Times
 from .._errors import InputError, unknown_name
-from .._model.model import INITIAL_PREFIX, Model, inputs_of
+from .._model.model import INITIAL_PREFIX, Model, Preset, inputs_of
 from .._model.quantities import one_number
 from .._solve.methods import Method
 from .._solve.system import Limits
@@ -27,6 +27,8 @@ def fixed_values(
         if values is not None and not hasattr(values, "items"):
             raise InputError(f"{what} must be a dict of numbers by name, not {values!r:.60}.")
         for name, value in () if values is None else values.items():
+            if isinstance(values, Preset) and name in swept:
+                continue
             if prefix and name not in model.compartments:
                 raise unknown_name("compartment", name, model.compartments)
             if f"{prefix}{name}" in chosen or f"{prefix}{name}" in swept:

@@ -62,6 +62,14 @@ def test_power_error_grows_only_with_the_exponent(target):
     assert (ulps(got, mpmath.power, x, y) <= 3 + 1.5 * np.abs(y)).all()
 
 
+@pytest.mark.parametrize("target", TARGETS)
+def test_sine_beside_its_zeros(target):
+    x = np.append(np.arange(1, 300), RNG.integers(300, 330_000, 700)) * np.pi
+    with mpmath.workprec(120):
+        exact = np.array([float(mpmath.sin(value)) for value in x])
+    np.testing.assert_allclose(on_simd(jnp.sin, x, target=target)[0], exact, rtol=9e-16, atol=1e-29)
+
+
 def assert_same_special_values(got, want):
     np.testing.assert_allclose(got, want, rtol=2e-15)
     number = ~np.isnan(want)

@@ -149,6 +149,24 @@ def test_deep_troughs_stay_positive_and_follow_log_states(backend):
     np.testing.assert_allclose(early, np.exp(logs), rtol=2e-4)
 
 
+def test_an_infection_comes_back_from_below_the_range_of_float64():
+    def in_logs(t, z):
+        new = 0.12 * z[0]
+        return [4e-5 * (1 - z[0]) - new * np.exp(min(z[1], 0)), new - 0.10004]
+
+    def passes_a_millionth(t, z):
+        return z[1] - np.log(1e-6)
+
+    passes_a_millionth.direction, passes_a_millionth.terminal = 1, True
+    settings = {"rtol": 1e-12, "atol": 1e-12, "events": passes_a_millionth, "max_step": 200}
+    reference = solve_ivp(in_logs, (0, 1e6), [0.01, np.log(0.01)], "DOP853", **settings)
+    assert reference.y[1].min() < -1400
+    options = {"params": {"beta": 0.12}, "initial": {"S": 0.01}, "outputs": ["final_I", "min_I"]}
+    run = dj.simulate(sir, days=reference.t[-1], **options)
+    assert run.final_I == pytest.approx(1e-6, rel=2e-3)
+    assert run.min_I == 0
+
+
 def test_a_long_chain_that_starts_empty():
     names = [f"X{i}" for i in range(14)]
     chain = dj.Model(

@@ -9,6 +9,7 @@ import dengue_jax as dj
 from dengue_jax._backends import mapping
 from dengue_jax._backends.simd.kernel import SimdKernel
 from dengue_jax._backends.vmap import VmapKernel
+from dengue_jax._sweep.grid import as_grid
 from dengue_jax._sweep.job import Job
 
 
@@ -24,6 +25,13 @@ def test_each_value_lands_at_its_own_coordinates():
     assert ds.status.dtype == np.int8
 
 
+@pytest.mark.parametrize("as_table", [False, True])
+def test_points_that_are_reordered_for_speed_come_back_in_place(as_table):
+    grid = {"initial_X": np.arange(1, 71), "k": np.random.default_rng(0).uniform(0, 3, 70)}
+    ds = dj.sweep(decay, dj.points(as_grid(grid).columns()) if as_table else grid, days=4)
+    assert abs(ds.final_X / (ds.initial_X * np.exp(-4 * ds.k)) - 1).max() < 1e-4
+
+
 def test_points_from_a_frame_or_a_file(tmp_path):
     table = pd.DataFrame({"k": [0.1, 0.1, 0.3], "initial_X": [1, 2, 3]}, index=[7, 3, 5])
     table.to_csv(tmp_path / "points.csv", index=False, sep=";")
@@ -31,6 +39,19 @@ def test_points_from_a_frame_or_a_file(tmp_path):
         ds = dj.sweep(decay, dj.points(source), days=4)
         assert ds.final_X.dims == ds.k.dims == ("point",)
         np.testing.assert_allclose(ds.final_X, table.initial_X * np.exp(-4 * table.k), rtol=1e-5)
+
+
+def test_a_preset_gives_way_to_an_axis():
+    model = dj.models.saturated
+    ds = dj.sweep(model, {"beta_vh": [0.2]}, params=model.presets["disease_free"], outputs="r0")
+    assert ds.r0**2 == pytest.approx(4 * 0.2353430, rel=1e-6)
+
+
+def test_a_users_strict_jax_settings_do_not_reach_the_engine():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        model = sir.force(gamma=dj.pulse(0, 1, 0.1, every=73))
+        run = dj.simulate(model, outputs=["r0", "I"])
+    assert run.r0 == pytest.approx(0.3 / 0.10004)
 
 
 def test_results_carry_units():

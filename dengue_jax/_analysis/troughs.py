@@ -1,0 +1,44 @@
+"""Carry an infection through a trough that is too deep for float64.
+
+A slowly refilling population can take infection down to 1e-400 and bring it back. Down there the
+equations are linear in the infected compartments, so they can be held at a fixed size while the
+true size is kept as a logarithm. Otherwise they would underflow, and look extinct.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._solve.loop import Observer
+
+# Outputs smaller than this are reported as zero, since they may be held values.
+SMALLEST_REPORTED = 1e-150
+_HELD_AT = 1e-195
+_DEEPEST = 2000 * math.log(10)  # following it further costs steps, and nothing comes back
+
+
+@dataclass(frozen=True)
+class DeepTroughs(Observer):
+    """Its record is the log of the factor by which `infected` is now too large."""
+
+    infected: Sequence[int]
+    tangents: Sequence[int] = ()  # of the infected compartments, which shrink with them
+
+    def start(self, t: Array, y: Array) -> Array:
+        return jnp.zeros_like(t)
+
+    def pause(self, record: Array, t: Array, y: Array, now: Array) -> tuple[Any, Array]:
+        size = lax.stop_gradient(jnp.max(jnp.abs(y[np.array(self.infected)])))
+        # Only an inflow from outside can lift it this far between pauses, and that size is true.
+        held = (size > 0) & (size < SMALLEST_REPORTED)
+        depth = jnp.clip(record + math.log(_HELD_AT) - jnp.log(size), 0, _DEEPEST)
+        factor = jnp.where(held, jnp.exp(depth - record), 1)
+        positions = np.arange(len(y))
+        moves = np.isin(positions, self.infected)
+        moves = moves | (np.isin(positions, self.tangents) & (jnp.abs(y) < 1e-100))
+        return jnp.where(now, jnp.where(held, depth, 0), record), jnp.where(moves, factor * y, y)
