@@ -1,0 +1,134 @@
+"""The engine against its own limits: peak arithmetic, cores, size, memory and start-up."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+import jax
+import numpy as np
+import peers
+from measuring import CORES, best_seconds, report, seconds
+from workloads import WORKS, rows
+
+import dengue_jax as dj
+from dengue_jax._backends.mapping import Mapped
+from dengue_jax._sweep.grid import as_grid
+from dengue_jax._sweep.job import Job
+
+MODEL, WORK = dj.models.sei_asei, WORKS["a"]
+
+CHILD = """
+import resource, sys, time
+import numpy as np, dengue_jax as dj
+def run(count, store):
+    grid = {"beta": np.linspace(0.1, 0.9, count), "epsilon": np.linspace(0, 0.9, 100)}
+    grid["c_m"] = np.linspace(0, 0.2, 100)
+    began = time.perf_counter()
+    dj.sweep(dj.models.sei_asei, grid, outputs=["total_cases"], store=store, progress=False)
+    return time.perf_counter() - began
+run(1, None)
+print(run(int(sys.argv[1]), sys.argv[2]), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
+SMALL = "import dengue_jax as dj; dj.sweep(dj.models.sei_asei, {'beta': [0.3, 0.4]})"
+
+
+def peak_flops():
+    """Independent chains of fused multiply-adds, through the same compiler, on one core."""
+    chains, passes = 8, 200_000
+
+    def kernel(x):
+        def step(_, values):
+            for _ in range(16):
+                values = values * 0.999 + 0.001
+            return values
+
+        return jax.lax.fori_loop(0, passes, step, x + np.arange(chains)).sum()
+
+    mapped = Mapped(kernel, np.zeros(()), "simd")
+    (best,) = best_seconds(lambda: mapped(np.ones(128), 128, 1), repeats=5)
+    return 128 * passes * 16 * chains * 2 / best
+
+
+def achieved_flops():
+    """Only the steps that points needed count, not those of lanes that were waiting."""
+    grid = as_grid(WORK.grid(125_000))
+    job = Job(MODEL, grid.values, outputs=["total_cases", "steps"], backend="simd")
+    steps, per_step = job.on_grid(grid, 1)["steps"].sum(), job.compile().kernel.flops_per_step
+    return per_step, steps * per_step / best_seconds(lambda: job.on_grid(grid, 1))[0]
+
+
+def sweep(grid):
+    return dj.sweep(MODEL, grid, outputs=["total_cases"], rtol=1e-6, backend="simd", progress=False)
+
+
+def on_cores(count, grid):
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(allowed)[:count])
+    try:
+        sweep(grid)
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def in_a_new_process(count):
+    """Seconds and peak resident bytes for `count` x 100 x 100 points streamed to a store."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-c", CHILD, str(count), f"{folder}/x.zarr"]
+        took, memory = subprocess.run(command, check=True, capture_output=True).stdout.split()
+    return float(took), int(memory) * (1 if sys.platform == "darwin" else 1024)
+
+
+def main():
+    lines = []
+    peak, (per_step, achieved) = peak_flops(), achieved_flops()
+    lines.append(
+        [
+            "share of one core's peak",
+            f"{achieved / peak:.0%}",
+            "",
+            f"{achieved / 1e9:.1f} of {peak / 1e9:.1f} GFLOP/s; {per_step} a step",
+        ]
+    )
+
+    fine, coarse, diffrax = (
+        WORK.grid(10**6),
+        rows(WORK.grid(4096)),
+        peers.vmapped_diffrax("a", CORES, 128),
+    )
+    sweep(WORK.grid(8)), diffrax(coarse[:8], 1e-6)
+    ours, theirs = best_seconds(lambda: sweep(fine), lambda: diffrax(coarse, 1e-6), repeats=2)
+    ratio = (theirs / len(coarse)) / (ours / 1e6)
+    lines.append(
+        [
+            "speed over vmap(diffeqsolve), both at rtol 1e-6",
+            f"{ratio:.0f}",
+            ">= 25",
+            f"a million points in {ours:.2f} s",
+        ]
+    )
+
+    if CORES > 1 and hasattr(os, "sched_setaffinity"):
+        grid = WORK.grid(250_000)
+        one, two = best_seconds(lambda: on_cores(1, grid), lambda: on_cores(2, grid))
+        lines.append(["speed of two cores over one", f"{one / two:.2f}", ">= 1.8", ""])
+
+    (short, small), (long, large) = in_a_new_process(100), in_a_new_process(1000)
+    lines.append(["resident MB for a million points", f"{small / 1e6:.0f}", "< 1000", ""])
+    lines.append(
+        [
+            "time for ten times the points",
+            f"{long / short:.1f}",
+            "<= 11",
+            f"{large / 1e6:.0f} MB resident",
+        ]
+    )
+    cold = min(
+        seconds(lambda: subprocess.run([sys.executable, "-c", SMALL], check=True)) for _ in range(3)
+    )
+    lines.append(["seconds to a first result in a new process", f"{cold:.1f}", "<= 5", ""])
+    report("engine", ["measure", "value", "target", "detail"], lines)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,253 @@
+"""Other ways to run a sweep, each using every core.
+
+A peer is built from a `Work`, and called with parameter rows and a tolerance. It returns one value
+a row, or one for each day.
+"""
+
+import copy
+import math
+import multiprocessing
+import warnings
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+from scipy.integrate import RK45, odeint
+from workloads import WORKS
+
+
+class Source:
+    """Records arithmetic as straight-line Python: the fastest form for CPython and for Numba."""
+
+    def __init__(self, lines, text):
+        self.lines, self.name = lines, f"v{len(lines)}"
+        lines.append(f"    {self.name} = {text}")
+
+    def __repr__(self):
+        return self.name
+
+    @staticmethod
+    def sin(x):
+        return Source(x.lines, f"math.sin({x})")
+
+    @staticmethod
+    def exp(x):
+        return Source(x.lines, f"math.exp({x})")
+
+    @classmethod
+    def function(cls, form, *, in_place):
+        lines = []
+        y = [cls(lines, f"y[{i}]") for i in range(len(form.start(np.ones(3))))]
+        p = [cls(lines, f"p[{i}]") for i in range(3)]
+        slopes = form.field(cls(lines, "t"), y, p, cls)
+        head, tail = ["def f(y, t, p):", "    y = y.tolist()"], [f"    return {slopes}"]
+        if in_place:
+            head, tail = (
+                ["def f(y, t, p, out):"],
+                [f"    out[{i}] = {x}" for i, x in enumerate(slopes)],
+            )
+        names = {"math": math}
+        exec("\n".join([*head, *lines, *tail]), names)
+        return names["f"]
+
+
+for _name, _sign in {"add": "+", "sub": "-", "mul": "*", "truediv": "/"}.items():
+    setattr(Source, f"__{_name}__", lambda a, b, s=_sign: Source(a.lines, f"{a} {s} {b}"))
+    setattr(Source, f"__r{_name}__", lambda a, b, s=_sign: Source(a.lines, f"{b} {s} {a}"))
+
+
+def starts(form, rows):
+    return np.stack([np.broadcast_to(x, len(rows)) for x in form.start(rows.T)], axis=1).astype(
+        float
+    )
+
+
+def three_wide(rows):
+    return np.pad(rows, [(0, 0), (0, 3 - rows.shape[1])])
+
+
+def times_of(work):
+    return np.arange(work.days + 1.0) if work.daily else np.array([0.0, work.days])
+
+
+def in_tiles(solve, rows, tile, threads):
+    """Each thread takes every so-many-th tile; the last is padded with a repeated row."""
+    tiles = np.pad(rows, [(0, -len(rows) % tile), (0, 0)], "edge").reshape(-1, tile, rows.shape[1])
+    results = [None] * len(tiles)
+
+    def work(k):
+        results[k::threads] = solve(k, tiles[k::threads])
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(work, range(min(threads, len(tiles)))))
+    return np.concatenate(results)[: len(rows)]
+
+
+@cache
+def _python_field(form):
+    return Source.function(form, in_place=False)
+
+
+def _lsoda(key, rows, rtol):
+    work = WORKS[key]
+    form = work.log_form or work.form
+    atol = [1e-3 * rtol, rtol, rtol] if form.in_logs else rtol * work.atol
+    with warnings.catch_warnings(action="ignore"):  # a failure shows as a large error
+        runs = [
+            odeint(_python_field(form), y, times_of(work), (p,), rtol=rtol, atol=atol, mxstep=10**5)
+            for y, p in zip(starts(form, rows), three_wide(rows).tolist(), strict=True)
+        ]
+    return form.finish(np.array(runs)[:, slice(None) if work.daily else -1, form.state])
+
+
+@cache
+def _processes(count):
+    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
+
+
+def scipy_lsoda(key, cores):
+    def run(rows, rtol):
+        parts = np.array_split(rows, min(4 * cores, len(rows)))
+        return np.concatenate(
+            list(_processes(cores).map(_lsoda, [key] * len(parts), parts, [rtol] * len(parts)))
+        )
+
+    return run
+
+
+def vmapped_diffrax(key, cores, tile=256, device=None):
+    import diffrax
+    import jax
+    import jax.numpy as jnp
+
+    work, device = WORKS[key], device or jax.devices("cpu")[0]
+    form = work.form
+
+    def field(t, y, p):
+        return (
+            form.as_arrays(t, y, p, jnp) if form.as_arrays else jnp.stack(form.field(t, y, p, jnp))
+        )
+
+    def one(p, rtol):
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(field),
+            diffrax.Kvaerno5() if work.stiff else diffrax.Tsit5(),
+            0.0,
+            float(work.days),
+            1e-8 if work.stiff else 0.05,
+            jnp.array(form.start(p), float),
+            p,
+            saveat=diffrax.SaveAt(ts=times_of(work)) if work.daily else diffrax.SaveAt(t1=True),
+            stepsize_controller=diffrax.PIDController(rtol, rtol * work.atol),
+            adjoint=diffrax.ForwardMode(),  # a plain loop, with no checkpoints
+            max_steps=50_000,
+            throw=False,
+        )
+        return solution.ys[slice(None) if work.daily else -1, form.state]
+
+    mapped = jax.jit(jax.vmap(one, (0, None)))
+
+    def run(rows, rtol):
+        def solve(_, tiles):
+            with jax.enable_x64(True):
+                return [
+                    np.asarray(mapped(jax.device_put(x, device), np.float64(rtol))) for x in tiles
+                ]
+
+        return in_tiles(solve, rows, tile, cores)
+
+    return run
+
+
+def numba_dopri(key, cores):
+    import numba
+
+    work = WORKS[key]
+    form, times, floor = work.form, times_of(work), work.atol
+    f = numba.njit(Source.function(form, in_place=True), fastmath=True, inline="always")
+    size, state = len(form.start(np.ones(3))), form.state
+    A, C, E = np.vstack([np.pad(RK45.A, [(0, 0), (0, 1)]), RK45.B]), np.append(RK45.C, 1), RK45.E
+
+    @numba.njit(fastmath=True, error_model="numpy")
+    def one(y, p, rtol, out):
+        k, trial = np.empty((7, size)), np.empty(size)
+        t, dt, out[0] = 0.0, 0.05, y[state]
+        f(y, t, p, k[0])
+        for save in range(1, len(times)):
+            while t < times[save]:
+                h = min(dt, times[save] - t)
+                for stage in range(1, 7):
+                    for i in range(size):
+                        trial[i] = y[i]
+                    for j in range(stage):
+                        weight = h * A[stage, j]
+                        for i in range(size):
+                            trial[i] += weight * k[j, i]
+                    f(trial, t + C[stage] * h, p, k[stage])
+                norm = 1e-30
+                for i in range(size):
+                    error = 0.0
+                    for j in range(7):
+                        error += E[j] * k[j, i]
+                    norm += (h * error / (rtol * (floor + max(abs(y[i]), abs(trial[i]))))) ** 2
+                proposed = h * min(10.0, max(0.2, 0.9 * (norm / size) ** -0.1))
+                if norm <= size:
+                    t, dt = (t + h, proposed) if h == dt else (times[save], max(dt, proposed))
+                    for i in range(size):
+                        y[i], k[0, i] = trial[i], k[6, i]
+                else:
+                    dt = proposed
+            out[save] = y[state]
+
+    @numba.njit(parallel=True)
+    def many(y, p, rtol):
+        out = np.empty((len(y), len(times)))
+        for row in numba.prange(len(y)):
+            one(y[row], p[row], rtol, out[row])
+        return out
+
+    def run(rows, rtol):
+        numba.set_num_threads(cores)
+        with numba.parallel_chunksize(16):
+            out = many(starts(form, rows), three_wide(rows), rtol)
+        return out if work.daily else out[:, -1]
+
+    return run
+
+
+def heyoka_batch(key, cores, vectors=1):
+    import heyoka
+
+    work = WORKS[key]
+    form, width = work.log_form or work.form, vectors * heyoka.recommended_simd_size()
+    y = heyoka.make_vars(*(f"y{i}" for i in range(len(form.start(np.ones(3))))))
+    system = list(
+        zip(y, form.field(heyoka.time, y, [heyoka.par[i] for i in range(3)], heyoka), strict=True)
+    )
+    days = np.repeat(times_of(work)[:, None], width, axis=1)
+
+    @cache
+    def integrators(tol):
+        options = {"tol": tol, "fast_math": True, "compact_mode": len(y) > 20}
+        first = heyoka.taylor_adaptive_batch(system, np.zeros((len(y), width)), **options)
+        return [first, *(copy.deepcopy(first) for _ in range(cores - 1))]
+
+    def run(rows, tol):
+        own = integrators(tol)
+
+        def solve(k, tiles):
+            integrator, results = own[k], []
+            state, pars = integrator.state, integrator.pars
+            for tile in tiles.transpose(0, 2, 1):
+                state[:], pars[:] = tile[: len(y)], tile[len(y) :]
+                integrator.set_time(0.0)
+                if work.daily:
+                    results.append(integrator.propagate_grid(days)[-1][:, form.state].T)
+                else:
+                    integrator.propagate_until(float(work.days), max_steps=10**5)
+                    results.append(state[form.state].copy())
+            return results
+
+        return form.finish(in_tiles(solve, np.hstack([starts(form, rows), rows]), width, cores))
+
+    return run

@@ -1,0 +1,229 @@
+"""The problems that every solver is timed on.
+
+Each has our model, and its equations written out again for the peers as `field(t, y, p, maths)`,
+where `maths` supplies sin and exp. The last state of each is the cumulative cases.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+OMEGA = 2 * math.pi / 365
+PEOPLE, MU_H = 1646144, 0.0143 / 365
+
+
+def life_cycle(mu_m, theta_m, theta_h, mu_h, capacity):
+    def equations(t, y, p, maths):
+        S_h, E_h, I_h, A, S_m, E_m, I_m, _ = y
+        g = (0.5 / PEOPLE * p[0]) * (1 + p[1] * maths.sin(OMEGA * t))
+        death, to_humans, to_mosquitoes = mu_m + p[2], g * S_h * I_m, g * S_m * I_h
+        cases = theta_h * E_h
+        return [
+            mu_h * (PEOPLE - S_h) - to_humans,
+            to_humans - (theta_h + mu_h) * E_h,
+            cases - (theta_h + mu_h) * I_h,
+            (2 - (2 / capacity) * A) * (S_m + E_m + I_m) - 0.13 * A,
+            0.12 * A - to_mosquitoes - death * S_m,
+            to_mosquitoes - (theta_m + death) * E_m,
+            theta_m * E_m - death * I_m,
+            cases,
+        ]
+
+    return equations
+
+
+def control_start(p):
+    return [PEOPLE - 107, 0, 107, 796322.16, 1592644.32, 0, 0, 0]
+
+
+def thesis_start(p):
+    death = 0.02 + p[2]
+    adults = 0.5 * PEOPLE * 0.12 * 0.918455 * (1 - death * 0.13 / 0.24) / death
+    return [PEOPLE - 107, 0, 107, 0.5 * PEOPLE, adults, 0, 0, 0]
+
+
+def seasonal(t, y, p, maths):
+    S, I_h, I_v = y
+    new = (10 / 3 * p[1]) * (1 + p[0] * maths.sin(OMEGA * t)) * S * I_v
+    return [
+        3.91e-5 * (1 - S) - new,
+        new - (3.91e-5 + 1 / 3) * I_h,
+        0.7 / 3 * (1 - I_v) * I_h - 0.071 * I_v,
+    ]
+
+
+def seasonal_in_logs(t, y, p, maths):
+    S, log_h, log_v = y
+    g = (10 / 3 * p[1]) * (1 + p[0] * maths.sin(OMEGA * t)) * S
+    I_v, ratio = maths.exp(log_v), maths.exp(log_v - log_h)
+    return [
+        3.91e-5 * (1 - S) - g * I_v,
+        g * ratio - (3.91e-5 + 1 / 3),
+        0.7 / 3 * (1 - I_v) / ratio - 0.071,
+    ]
+
+
+TOWNS = 10
+DISTANCE = np.abs(np.subtract.outer(np.arange(TOWNS), np.arange(TOWNS)))
+MIXING = 0.3**DISTANCE / (0.3**DISTANCE).sum(axis=1, keepdims=True)
+TOWN_START = {"S": 0.9, "E": 0, "I": 1e-4, "R": 0.0999, "V": 0}
+
+
+def town_changes(S, E, I_h, R, V, met, g, death):
+    new, cases = g * S * met, 0.125 * E
+    return [
+        0.001 * R - new,
+        new - cases,
+        cases - 0.125 * I_h,
+        0.125 * I_h - 0.001 * R,
+        g * (1 - V) * I_h - death * V,
+    ]
+
+
+def towns(t, y, p, maths):
+    g = p[0] * (1 + p[1] * maths.sin(OMEGA * t))
+    S, E, I_h, R, V = (y[k * TOWNS : (k + 1) * TOWNS] for k in range(5))
+    met = [sum(float(w) * v for w, v in zip(row, V, strict=True)) for row in MIXING]
+    changes = [
+        town_changes(*town, g, 0.1 + p[2]) for town in zip(S, E, I_h, R, V, met, strict=True)
+    ]
+    return [*(town[k] for k in range(5) for town in changes), 0.125 * sum(E)]
+
+
+def towns_as_arrays(t, y, p, maths):
+    S, E, I_h, R, V = y[:-1].reshape(5, TOWNS)
+    g = p[0] * (1 + p[1] * maths.sin(OMEGA * t))
+    changes = town_changes(S, E, I_h, R, V, MIXING @ V, g, 0.1 + p[2])
+    return maths.concatenate([*changes, 0.125 * E.sum(keepdims=True)])
+
+
+def towns_start(p):
+    return [
+        *(x * (name != "I" or i == 0) for name, x in TOWN_START.items() for i in range(TOWNS)),
+        0,
+    ]
+
+
+def towns_model():
+    """Ten towns with a contact matrix, as a user would write it."""
+    import jax.numpy as jnp
+
+    import dengue_jax as dj
+
+    def flows(t, y, p):
+        g = p.beta * (1 + p.epsilon * jnp.sin(OMEGA * t))
+        met = MIXING @ jnp.stack([y[f"V{i}"] for i in range(TOWNS)])
+        for i in range(TOWNS):
+            yield dj.infection(f"S{i}", f"E{i}", g * met[i])
+            yield dj.transition(f"E{i}", f"I{i}", 0.125, name="cases")
+            yield dj.transition(f"I{i}", f"R{i}", 0.125)
+            yield dj.transition(f"R{i}", f"S{i}", 0.001)
+            yield dj.infection(None, f"V{i}", g * (1 - y[f"V{i}"]) * y[f"I{i}"])
+            yield dj.death(f"V{i}", 0.1 + p.c_m)
+
+    names = [f"{name}{i}" for name in TOWN_START for i in range(TOWNS)]
+    compartments = dict(zip(names, towns_start(None), strict=False))
+    return dj.Model(
+        "towns", flows, compartments=compartments, params={"beta": 0, "epsilon": 0, "c_m": 0}
+    )
+
+
+def built_in(name):
+    def model():
+        import dengue_jax as dj
+
+        return getattr(dj.models, name)
+
+    return model
+
+
+@dataclass(frozen=True)
+class Form:
+    """Equations for a peer. `finish` turns state number `state` into the output."""
+
+    field: Callable
+    start: Callable
+    state: int = -1
+    finish: Callable = np.asarray
+    as_arrays: Callable | None = None
+    in_logs: bool = False
+
+
+@dataclass(frozen=True)
+class Work:
+    title: str
+    model: Callable
+    ranges: dict
+    output: str
+    form: Form
+    days: int = 365
+    log_form: Form | None = None
+    stiff: bool = False
+    daily: bool = False
+    atol: float = 1e-6  # times rtol, for peers: what a careful user would give
+
+    def grid(self, points):
+        """About this many points, equally fine along each axis."""
+        count = max(2, round(points ** (1 / len(self.ranges))))
+        return {name: np.linspace(*ends, count) for name, ends in self.ranges.items()}
+
+
+def rows(grid):
+    return np.stack([x.ravel() for x in np.meshgrid(*grid.values(), indexing="ij")], axis=1)
+
+
+CONTROL = {"beta": (0.1, 0.9), "epsilon": (0, 0.9), "c_m": (0, 0.2)}
+SEI_ASEI = life_cycle(0.06, 0.1, 0.125, MU_H, PEOPLE / 2)
+WORKS = {
+    "a": Work(
+        "control grid, one year",
+        built_in("sei_asei"),
+        CONTROL,
+        "total_cases",
+        Form(SEI_ASEI, control_start),
+        atol=1e-3,
+    ),
+    "b": Work(
+        "deep troughs, ten years",
+        built_in("seasonal_eip"),
+        {"epsilon": (0, 0.9), "beta_h": (0.3, 0.9)},
+        "final_I_h",
+        Form(seasonal, lambda p: [0.1, 1e-4, 1e-3], 1),
+        days=3650,
+        log_form=Form(
+            seasonal_in_logs,
+            lambda p: [0.1, math.log(1e-4), math.log(1e-3)],
+            1,
+            np.exp,
+            in_logs=True,
+        ),
+        atol=1e-100,
+    ),
+    "c": Work(
+        "stiff thesis ODE",
+        built_in("sei_asei_thesis"),
+        CONTROL | {"c_m": (0, 0.02)},
+        "total_cases",
+        Form(life_cycle(0.02, 0.02, 0.083, 0.0143, 0.918455), thesis_start),
+        stiff=True,
+        atol=1e-3,
+    ),
+    "d": Work(
+        "50 compartments",
+        towns_model,
+        CONTROL | {"beta": (0.1, 0.4)},
+        "total_cases",
+        Form(towns, towns_start, as_arrays=towns_as_arrays),
+    ),
+    "e": Work(
+        "daily series to zarr",
+        built_in("sei_asei"),
+        CONTROL,
+        "I_h",
+        Form(SEI_ASEI, control_start, 2),
+        daily=True,
+        atol=1e-20,
+    ),
+}
