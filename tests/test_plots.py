@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import dengue_jax as dj
+
+A = ("a", np.linspace(0, 2, 9), {"units": "1/day", "long_name": r"cost in $\nope$"})
+B = ("b", np.linspace(3, 0.5, 6))
+GRID = xr.Dataset(coords={"a": A, "b": B})
+GRID = GRID.assign(r0=GRID.a + 0 * GRID.b, cases=(GRID.a * GRID.b).assign_attrs(units="people"))
+
+
+def test_a_heatmap_has_units_users_text_and_the_threshold_in_its_place():
+    ax = dj.plot.heatmap(GRID, "cases")
+    ax.figure.canvas.draw()
+    assert ax.get_xlabel() == r"a: cost in \$\nope\$ (1/day)"
+    assert "people" in ax.figure.axes[1].get_ylabel()
+    np.testing.assert_allclose(ax.collections[1].get_paths()[0].vertices[:, 0], 1)
+    periodic = dj.plot.heatmap(GRID.assign(r0_periodic=0.8 * GRID.r0), "cases")
+    np.testing.assert_allclose(periodic.collections[1].get_paths()[0].vertices[:, 0], 1.25)
+
+
+def test_a_tornado_puts_the_largest_on_top():
+    ax = dj.plot.tornado({"small": 0.1, "large": -2, "middle": 1})
+    assert [x.get_text() for x in ax.get_yticklabels()] == ["small", "middle", "large"]
+    assert [bar.get_width() for bar in ax.patches] == [0.1, 1, -2]
+
+
+def test_each_run_is_a_labelled_line():
+    runs = xr.Dataset({"x": (("k", "time"), [[1, 2], [3, 4]])}, {"k": [0.1, 0.2], "time": [0, 1]})
+    runs["y"] = 2 * runs.x
+    assert [line.get_label() for line in dj.plot.time_series(runs, "x").lines] == [
+        "k = 0.1",
+        "k = 0.2",
+    ]
+    assert dj.plot.phase_portrait(runs, "x", "y").lines[1].get_xydata().tolist() == [[3, 6], [4, 8]]
+
+
+def test_an_orbit_diagram_has_the_exponent_below_it_per_year():
+    variables = {
+        "strobe_x": (("cycle", "k"), [[1, 2], [1, 3]]),
+        "lyapunov": ("k", [-1 / 365, 2 / 365]),
+    }
+    top, bottom = dj.plot.orbit_diagram(xr.Dataset(variables, {"k": [5, 6]})).figure.axes
+    assert top.lines[0].get_xydata().tolist() == [[5, 1], [5, 1], [6, 2], [6, 3]]
+    np.testing.assert_allclose(bottom.lines[1].get_ydata(), [-1, 2])
+
+
+def test_a_chaos_map_tells_chaos_from_an_unsettled_run():
+    period, exponent = [[-1, 2, 9], [0, 0, np.nan]], [[-1, -1, -1], [1e-3, -1e-3, np.nan]]
+    ds = xr.Dataset(
+        {"period": (("a", "b"), period), "lyapunov": (("a", "b"), exponent)},
+        {"a": [0, 1], "b": [0, 1, 2]},
+    )
+    shown = [x.get_text() for x in dj.plot.chaos_map(ds).get_legend().get_texts()]
+    assert shown == [
+        "dies out",
+        "period 2",
+        "period 7 or more",
+        "chaotic",
+        "no period found",
+        "failed",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda: dj.plot.heatmap(GRID.expand_dims(c=[1, 2]), "cases"), "Pick values first"),
+        (lambda: dj.plot.heatmap(GRID, "case"), "Did you mean 'cases'"),
+        (lambda: dj.plot.time_series(GRID, "cases"), "not a time series"),
+        (lambda: dj.plot.orbit_diagram(GRID), "strobe_"),
+    ],
+)
+def test_the_wrong_result_is_explained(draw, message):
+    with pytest.raises(dj.InputError, match=message):
+        draw()
