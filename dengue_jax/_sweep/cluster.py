@@ -4,7 +4,7 @@ import pickle
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, suppress
-from functools import partial
+from functools import lru_cache, partial
 from itertools import islice
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any
@@ -144,9 +144,16 @@ def _work(packed: bytes, pickled_task: bytes, place: tuple[str, str] | None) -> 
     job, task = unpack(packed), pickle.loads(pickled_task)
     if place is None:
         return compute(job, task, None, threads=1)
-    values = compute(job, task, _same_store(*place), threads=1)
-    _same_store(*place).write(task.block, values)  # a stopped run's store may have been replaced
+    store = _opened(*place)
+    values = compute(job, task, store, threads=1)
+    _same_store(*place)  # a stopped run's store may have been replaced in the meantime
+    store.write(task.block, values)
     return None
+
+
+@lru_cache(8)
+def _opened(address: str, identity: str) -> "Store":
+    return _same_store(address, identity)
 
 
 def _same_store(address: str, identity: str) -> "Store":

@@ -8,18 +8,26 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
 
+import dask
 from distributed import Client, LocalCluster
 
 from .._backends.threads import available_cores
 from .._errors import DengueJaxWarning
 
 _LOOPBACK = "127.0.0.1"
+# By default, dask's watch on itself takes about a seventh of a core from two workers.
+_LESS_MONITORING = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.worker.memory.monitor-interval": "500ms",
+}
 
 
 @contextmanager
 def local_client(workers: int) -> Iterator[Client]:
     """A cluster that listens on loopback only, and whose workers leave Ctrl-C to this process."""
-    with ExitStack() as stack:
+    with dask.config.set(_LESS_MONITORING), ExitStack() as stack:
         with ThreadPoolExecutor(1, initializer=_block_interrupts) as starter:
             client = starter.submit(_start, stack, workers).result()
         yield client

@@ -24,6 +24,8 @@ from .result import empty_arrays, layout_of, to_dataset
 if TYPE_CHECKING:
     from .._store.store import Store
 
+_COST_OF_A_YEAR = 4  # keeps a block of solves to a few seconds of one core, which a kill can lose
+
 
 def sweep(
     model: Model,
@@ -133,8 +135,8 @@ class Run:
         self.layout: Layout = layout_of(job, grid)
         self.tally = Tally()
         self.points_kept = 0  # from an earlier run on the store
-        years = job.times.days / YEAR if job.takes_steps else 1
-        self.blocks = Blocks.cut(grid.shape, self.layout.point_bytes, max(years, 1))
+        cost = _COST_OF_A_YEAR * max(job.times.days / YEAR, 1) if job.takes_steps else 1
+        self.blocks = Blocks.cut(grid.shape, self.layout.point_bytes, cost)
 
     def in_memory(self) -> xr.Dataset:
         arrays = empty_arrays(self.layout)

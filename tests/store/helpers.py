@@ -57,6 +57,13 @@ def command(capsys, *args):
     return code, "".join(capsys.readouterr())
 
 
+def threads_as_workers(count):
+    from distributed import Client
+
+    loopback = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    return Client(processes=False, n_workers=count, threads_per_worker=2, **loopback)
+
+
 def wait_until(condition, process=None):
     deadline = time.monotonic() + PATIENCE
     while not condition():

@@ -15,7 +15,6 @@ import numpy as np
 import psutil
 import pytest
 import xarray as xr
-from distributed import Client
 from problems import ROOT
 from store.helpers import (
     MODEL,
@@ -25,11 +24,13 @@ from store.helpers import (
     marks,
     python,
     sweep,
+    threads_as_workers,
     unbroken,
     wait_until,
 )
 
 import dengue_jax as dj
+from dengue_jax._store.store import Store
 from dengue_jax._sweep import local_cluster
 from dengue_jax._sweep.blocks import Task
 from dengue_jax._sweep.cluster import Cluster
@@ -142,8 +143,7 @@ def test_a_store_that_workers_cannot_see_is_refused_at_the_start(client, tmp_pat
 
 
 def test_a_worker_does_not_write_into_a_store_that_was_replaced(client, store):
-    from dengue_jax._store.store import Store
-
+    sweep(store, TWENTY_BLOCKS, overwrite=True, client=client)  # so the workers have it open
     old, grid = Store.at(store), as_grid({"b": [0.3]})
     expected = sweep(store, {"b": [0.4]}, overwrite=True).load()
     job = Job(MODEL, grid.values, outputs=["total_cases", "I_h"], days=30, save_every=10)
@@ -186,9 +186,26 @@ def test_a_killed_worker_costs_only_time(client, tmp_path):
     client.wait_for_workers(2, PATIENCE)
 
 
+def test_a_sweep_waits_for_workers_and_ends_plainly_if_the_scheduler_goes(tmp_path):
+    path = tmp_path / "run.zarr"
+    with threads_as_workers(0) as client, ThreadPoolExecutor(1) as pool:
+        running = pool.submit(sweep, path, client=client)
+        wait_until(lambda: client.cluster.scheduler.tasks or running.done())
+        client.cluster.scale(1)
+        assert_same_bits(running.result(PATIENCE), unbroken())
+
+        client.cluster.scale(0)
+        wait_until(lambda: not client.nthreads() and not client.cluster.scheduler.tasks)
+        running = pool.submit(sweep, path, client=client, overwrite=True)
+        wait_until(lambda: client.cluster.scheduler.tasks or running.done())
+        client.cluster.close()
+        with pytest.raises(ConnectionError, match="scheduler was lost"):
+            running.result(PATIENCE)
+    assert_same_bits(dj.open(path), unbroken())
+
+
 def test_workers_may_be_threads_of_this_process(tmp_path):
-    local = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with Client(processes=False, n_workers=1, threads_per_worker=2, **local) as client:
+    with threads_as_workers(1) as client:
         assert_same_bits(sweep(tmp_path / "run.zarr", client=client), unbroken())
         xr.testing.assert_identical(sweep(client=client), unbroken())
     with pytest.raises(dj.InputError, match="client is closed"):

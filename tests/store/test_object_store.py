@@ -4,9 +4,8 @@ import os
 
 import pytest
 import s3fs
-from distributed import Client
 from moto.server import ThreadedMotoServer
-from store.helpers import assert_same_bits, command, sweep, unbroken
+from store.helpers import assert_same_bits, command, sweep, threads_as_workers, unbroken
 
 import dengue_jax as dj
 
@@ -62,8 +61,7 @@ def test_a_store_is_written_checked_mended_and_replaced(bucket, tmp_path, capsys
 
 
 def test_workers_write_to_a_url(bucket):
-    local = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with Client(processes=False, n_workers=1, threads_per_worker=2, **local) as client:
+    with threads_as_workers(1) as client:
         result = sweep("s3://sweeps/by/workers.zarr", client=client)
         assert_same_bits(result, unbroken())  # which the workers read too
 
