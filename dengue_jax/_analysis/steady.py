@@ -80,8 +80,10 @@ class SteadyProblem:
         new = jnp.stack(conserving(list(new), list(jnp.abs(new)), self.laws, list(s.anchor)))
 
         size = larger(jnp.abs(s.y), jnp.abs(new))
-        matters = self._matters(size, s.largest)
-        at_rest = jnp.abs(jnp.stack(slopes)) <= 2e-14 * jnp.stack(turnover)
+        # Only accepted steps may make a component negligible, not a run of clamped tries.
+        matters = self._matters(larger(size, jnp.abs(s.on_path)), s.largest)
+        # The second term is for a component whose only flows are with ones that are vanishing.
+        at_rest = jnp.abs(jnp.stack(slopes)) <= 2e-14 * jnp.stack(turnover) + 1e-30 * jnp.abs(s.y)
         settled = jnp.all(at_rest | ~matters) & jnp.isfinite(slope).all()
         # The determinant changes sign between this branch and its neighbours.
         sound = jnp.isfinite(moved).all() & factors.determinant_is_positive()
@@ -98,7 +100,7 @@ class SteadyProblem:
             on_path=new,
             anchor=jnp.where(sigma < _SLOW, new, s.anchor),
             largest=larger(jnp.abs(new), s.largest),
-            sigma=larger(sigma, 1e-19),
+            sigma=larger(sigma, 1e-14),  # any less is lost beside the rates
             ratio=bolder,
             tries=0 * s.tries,
         )

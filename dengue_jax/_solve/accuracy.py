@@ -43,14 +43,25 @@ class Slack(NamedTuple):
     def renewed(self, stuck: Array, y: Array, error: Array) -> "Slack":
         """Where the solver is `stuck` on something that switches on from zero, let it through."""
         fading = jnp.where(self.fade < 1e-12, 0, self.fade * self.fading)
-        fading = jnp.where(stuck & (y == 0) & jnp.isfinite(error), 10 * jnp.abs(error), fading)
+        fading = jnp.where(stuck & (y == 0) & jnp.isfinite(error), 10 * _magnitude(error), fading)
         return Slack(self.lasting, fading, jnp.ones_like(self.fade))
 
     def for_signed(self, y: Array, began_at_zero: Array, rtol: Array, floor: Array) -> "Slack":
         """A state that is negative, or has hardly left zero, may be mere rounding noise."""
-        noise = 1e-9 * jnp.max(jnp.abs(y))
-        doubtful = (y < 0) | (began_at_zero & (y < noise))
-        return self._replace(lasting=jnp.where(doubtful, floor + rtol * noise, floor))
+        doubtful = (y < 0) | (began_at_zero & (y < 1e-9 * jnp.max(jnp.abs(y))))
+        noise = larger(1e-9 * rtol, 5 * jnp.finfo(y.dtype).eps) * jnp.max(_magnitude(y))
+        return self._replace(lasting=jnp.where(doubtful, floor + noise, floor))
+
+
+@jax.custom_jvp
+def _magnitude(x: Array) -> Array:
+    """The size of `x` or, under `jax.jvp`, of its derivative if that is larger."""
+    return jnp.abs(x)
+
+
+@_magnitude.defjvp
+def _magnitude_with_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return larger(jnp.abs(tangents[0]), jnp.abs(primals[0])), jnp.zeros_like(primals[0])
 
 
 @jax.custom_jvp

@@ -87,6 +87,33 @@ def test_states_that_span_many_orders_of_magnitude(log_excess, log_people, c_m):
     assert got == pytest.approx(expected, rel=1e-6)
 
 
+def test_two_towns_have_an_endemic_state_wherever_r0_exceeds_one():
+    # With two growing modes, the sign of a determinant no longer marks the wrong branch.
+    def flows(t, y, p):
+        for i, j in ("ab", "ba"):
+            yield dj.infection(f"S{i}", f"E{i}", p.beta * (y[f"V{i}"] + p.mixing * y[f"V{j}"]))
+            yield dj.transition(f"E{i}", f"I{i}", 0.125)
+            yield dj.transition(f"I{i}", f"R{i}", 0.125)
+            yield dj.transition(f"R{i}", f"S{i}", p.waning)
+            yield dj.infection(None, f"V{i}", p.beta * (1 - y[f"V{i}"]) * y[f"I{i}"])
+            yield dj.death(f"V{i}", 0.1)
+
+    start = {f"{name}{i}": float(name == "S") for name in "SEIRV" for i in "ab"}
+    params = dict.fromkeys(["beta", "mixing", "waning"], 0.1)
+    model = dj.Model(
+        "m", flows, compartments=start, params=params, infected=[x for x in start if x[0] in "EIV"]
+    )
+    grid = {
+        "beta": np.geomspace(0.05, 20, 30),
+        "mixing": [0, 0.01, 0.5],
+        "waning": np.geomspace(1e-5, 1, 12),
+    }
+    ds = dj.sweep(model, grid, outputs="endemic_Ia")
+    square = ds.beta**2 * (1 + ds.mixing) / 0.0125
+    expected = np.maximum(square - 1, 0) / (10 * ds.beta + square * (2 + 0.125 / ds.waning))
+    np.testing.assert_allclose(ds.endemic_Ia, expected, rtol=1e-8)
+
+
 def test_an_unstable_endemic_state_is_found():
     ds = dj.sweep(
         models.two_strain,

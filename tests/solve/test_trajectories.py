@@ -191,16 +191,20 @@ def test_an_inflow_that_switches_on_into_an_empty_compartment(size):
     )
     run = dj.simulate(late, days=110.3, params={"size": size}, outputs="final_Y")
     assert run.final_Y == pytest.approx(size * 10 / np.e, rel=1e-4, abs=0)
+    # The same where only the derivative switches on.
+    run = dj.simulate(late, days=110.3, params={"size": 0}, outputs="final_Y_gradient_size")
+    assert run.final_Y_gradient_size == pytest.approx(10 / np.e, rel=1e-4)
 
 
-def test_a_state_that_is_only_rounding_noise_does_not_stall_the_solver():
+@pytest.mark.parametrize("rtol", [1e-6, 1e-11])
+def test_a_state_that_is_only_rounding_noise_does_not_stall_the_solver(rtol):
     def field(t, y, p):
         return {"x": y.v, "v": -y.x, "noise": (y.x + y.v) * 3 - 3 * y.x - y.v * 3}
 
     noisy = dj.Model.from_vector_field("noisy", field, compartments={"x": 0, "v": 1, "noise": 0})
-    run = dj.simulate(noisy, days=100, outputs=["final_x", "steps"])
-    assert run.final_x == pytest.approx(np.sin(100), abs=1e-4)
-    assert run.steps < 2000
+    run = dj.simulate(noisy, days=100, outputs=["final_x", "steps"], rtol=rtol)
+    assert run.final_x == pytest.approx(np.sin(100), abs=100 * rtol)
+    assert run.steps < 100 * rtol**-0.2
 
 
 def test_a_population_that_dies_out_reaches_zero_and_stays_there():
