@@ -1,6 +1,7 @@
 """Sweeps on dask workers, which are real processes unless a test says otherwise."""
 
 import importlib
+import itertools
 import os
 import runpy
 import shutil
@@ -8,6 +9,7 @@ import signal
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import jax.scipy.special
@@ -15,6 +17,7 @@ import numpy as np
 import psutil
 import pytest
 import xarray as xr
+from distributed import KilledWorker
 from problems import ROOT
 from store.helpers import (
     MODEL,
@@ -31,7 +34,7 @@ from store.helpers import (
 
 import dengue_jax as dj
 from dengue_jax._store.store import Store
-from dengue_jax._sweep import local_cluster
+from dengue_jax._sweep import cluster, local_cluster
 from dengue_jax._sweep.blocks import Task
 from dengue_jax._sweep.cluster import Cluster
 from dengue_jax._sweep.grid import as_grid
@@ -132,6 +135,9 @@ def test_a_model_that_cannot_travel_or_compile_costs_no_store(client, store):
     with pytest.raises(dj.InputError, match="cannot compile"):
         dj.sweep(unusual, {"k": [1]}, backend="simd", **options)
     assert_same_bits(dj.open(store), unbroken())
+    with pytest.warns(dj.DengueJaxWarning, match="'zeta'") as caught:
+        dj.sweep(unusual, {"k": [1]}, days=1, solver="nsfd", client=client)
+    assert len(caught) == 1
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
@@ -202,6 +208,22 @@ def test_a_sweep_waits_for_workers_and_ends_plainly_if_the_scheduler_goes(tmp_pa
         with pytest.raises(ConnectionError, match="scheduler was lost"):
             running.result(PATIENCE)
     assert_same_bits(dj.open(path), unbroken())
+
+
+def test_a_block_that_dask_gives_up_on_is_submitted_again_but_not_for_ever(monkeypatch):
+    compute, deaths = cluster.compute, iter(range(3))
+
+    def deadly(*args, **options):
+        if next(deaths, None) is not None:
+            raise KilledWorker("block", SimpleNamespace(address="worker"), 3)
+        return compute(*args, **options)
+
+    monkeypatch.setattr(cluster, "compute", deadly)
+    with threads_as_workers(1) as client:
+        assert_same_bits(sweep(client=client), unbroken())
+        deaths = itertools.count()
+        with pytest.raises(ChildProcessError, match="Workers keep dying"):
+            sweep(client=client)
 
 
 def test_workers_may_be_threads_of_this_process(tmp_path):
