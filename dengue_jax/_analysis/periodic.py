@@ -195,15 +195,14 @@ def _falling_root(year: _Period, guess: Array, skip: Array) -> tuple[Array, Arra
         low, high = jnp.where(growth > 0, x, low), jnp.where(growth > 0, high, x)
         secant = x - growth * (x - before) / (growth - growth_before)
         bracketed = jnp.isfinite(high - low)
-        usable = (
-            (secant >= low) & (secant <= high) & (bracketed | (jnp.abs(secant - x) < 20 * reach))
-        )
+        # Where growth is flat a secant leaps far, to divisors that make the system very fast.
+        usable = (secant >= low) & (secant <= high) & (bracketed | (jnp.abs(secant - x) < 1))
         fallback = jnp.where(bracketed, (low + high) / 2, x + jnp.where(growth > 0, reach, -reach))
         new = jnp.where(usable, secant, fallback)
         # The error after a secant step is about the product of the last two steps.
         small = jnp.abs(new - x) * jnp.where(usable, jnp.minimum(100 * jnp.abs(x - before), 1), 1)
         done = (small < year.limits.rtol) | (new < _LOWEST_LOG)
-        return s.advanced((new, x, growth, low, high, jnp.minimum(4 * reach, 4)), done, status)
+        return s.advanced((new, x, growth, low, high, jnp.minimum(10 * reach, 1)), done, status)
 
     unknown = jnp.full((), jnp.nan)
     first = (

@@ -17,7 +17,7 @@ from .._errors import InputError
 from .._model.equations import Equations, Scalars
 from .._model.forcing import YEAR
 from .._model.model import inputs_of
-from .._precision import precision
+from .._tracing import precision
 
 Laws = Sequence[Sequence[float]]
 _LONGEST_PERIOD = 40 * YEAR

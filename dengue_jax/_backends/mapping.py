@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._errors import InputError, unknown_name, warn
-from .._precision import precision
+from .._tracing import plain_jaxpr, precision
 from .simd.graph import Unsupported
 from .simd.kernel import SimdKernel
 from .vmap import VmapKernel
@@ -26,8 +26,7 @@ class Mapped:
     def __init__(self, function: Callable[[Any], Any], example: Any, backend: str) -> None:
         is_single = any(x.dtype == np.float32 for x in jax.tree.leaves(example))
         with precision("float32" if is_single else "float64"):
-            self.jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(example)
-            self._structure = jax.tree.structure(shapes)
+            self.jaxpr, self._structure = plain_jaxpr(function, example)
             self.kernel = _kernel(self.jaxpr, backend)
 
     def __call__(self, points: Any, count: int, threads: int) -> Any:

@@ -11,9 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
 from .._errors import InputError, unknown_name
-from .._precision import precision
+from .._tracing import plain_jaxpr, precision
 from .flows import Flow
 from .jaxprs import digest
 from .quantities import Namespace, check_names
@@ -69,11 +70,12 @@ def trace(model: Any, defaults: Mapping[str, Any], dtype: str) -> Traced:
     x = jax.ShapeDtypeStruct((), dtype)
     with precision(dtype), _explained_errors(model.name):
         jaxpr = jax.make_jaxpr(rates)(x, [x] * len(model.compartments), [x] * len(model.params))
-        rest = jax.make_jaxpr(everything_else)(x, [x] * len(model.params))
+        rest = plain_jaxpr(everything_else, x, [x] * len(model.params))[0]
+        plain = plain_jaxpr(jaxpr_as_fun(jaxpr), *[x] * len(jaxpr.in_avals))[0]
     names = [list(model.compartments), list(model.params), model.infected, model.period, edges]
     names.append([name for name, default in defaults.items() if callable(default)])
     names.append([(name, type(forcing).__name__) for name, forcing in model._forcings])
-    text = f"{names} {digest(jaxpr)} {digest(rest)}"
+    text = f"{names} {digest(plain)} {digest(rest)}"
     fingerprint = hashlib.sha256(text.encode()).hexdigest()[:32]
     return Traced(jaxpr, tuple(edges) if model._has_flows else None, fingerprint)
 

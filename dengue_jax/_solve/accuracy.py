@@ -40,10 +40,18 @@ class Slack(NamedTuple):
     def after_step(self, accepted: Array) -> "Slack":
         return self._replace(fade=jnp.where(accepted, 0.5 * self.fade, self.fade))
 
-    def renewed(self, stuck: Array, y: Array, error: Array) -> "Slack":
-        """Where the solver is `stuck` on something that switches on from zero, let it through."""
+    def renewed(
+        self, y: Array, error: Array, rtol: Array, *, short: Array, shortest: Array
+    ) -> "Slack":
+        """Let the solver past an inflow that switches on, which no step could resolve relatively.
+
+        For an empty compartment that is once steps are `short`. For a nearly empty one it waits
+        until they are about the `shortest` possible, so as not to excuse stiffness or a blow-up.
+        """
+        error = _magnitude(error)
+        stuck = (short & (y == 0)) | (shortest & (error > 100 * rtol * _magnitude(y)))
         fading = jnp.where(self.fade < 1e-12, 0, self.fade * self.fading)
-        fading = jnp.where(stuck & (y == 0) & jnp.isfinite(error), 10 * _magnitude(error), fading)
+        fading = jnp.where(stuck & jnp.isfinite(error), larger(10 * error, fading), fading)
         return Slack(self.lasting, fading, jnp.ones_like(self.fade))
 
     def for_signed(self, y: Array, began_at_zero: Array, rtol: Array, floor: Array) -> "Slack":

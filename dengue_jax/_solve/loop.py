@@ -233,7 +233,10 @@ class _Loop:
         if not self.method.adaptive or attempt.error is None:
             return s.slack
         y = jnp.concatenate([s.y, s.totals])
-        slack = s.slack.renewed(self._stalls(s), y, attempt.error[: len(y)])
+        shortest = s.dt < min(1e4 * jnp.finfo(s.dt.dtype).eps, 1e-5) * jnp.abs(s.t)
+        slack = s.slack.renewed(
+            y, attempt.error[: len(y)], self.limits.rtol, short=self._stalls(s), shortest=shortest
+        )
         if self.system.signed:
             began_at_zero = jnp.concatenate([self.y_start, 0 * s.totals]) == 0
             floor = self._slack_at_start().lasting

@@ -36,7 +36,7 @@ def test_yearly_peaks_and_strobes_match_a_fine_time_series():
         year = run.I_h.sel(time=slice(365 * (cycle - 1) - 0.01, 365 * cycle + 0.01))
         expected = [year.max(), year[-1]]
         np.testing.assert_allclose(
-            run[outputs[1:]].sel(cycle=cycle).to_array(), expected, rtol=1e-6
+            run[outputs[1:]].sel(cycle=cycle).to_dataarray(), expected, rtol=1e-6
         )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from dengue_jax._backends.simd.kernel import SimdKernel
 from dengue_jax._backends.simd.native import host
+from dengue_jax._tracing import plain_jaxpr
 
 TARGETS = {"host": host()}
 if host().triple.startswith("x86_64"):
@@ -17,7 +18,7 @@ if host().triple.startswith("x86_64"):
 
 def trace(function, *columns):
     with jax.enable_x64(True):
-        return jax.make_jaxpr(function)(*(column[0] for column in columns))
+        return plain_jaxpr(function, *(column[0] for column in columns))[0]
 
 
 def on_simd(function, *columns, target="host"):

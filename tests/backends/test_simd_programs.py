@@ -128,6 +128,13 @@ PROGRAMS = {
     "swapped buffers": swap_buffers,
     "rewritten buffer": buffer_rewritten_from_a_constant,
     "buffer in branches": buffer_in_branches,
+    "arithmetic on a buffer": lambda x, k: (jnp.exp(record(x, k)) * x[0] > 1).reshape(-1),
+    "derivatives": lambda x, k: [
+        jax.jvp(f, (jnp.sin(x) / 2,), (x,))
+        for f in (jnp.tanh, jax.nn.sigmoid, jnp.arcsin, jnp.arctanh, jnp.abs, jnp.exp2, jnp.cosh)
+    ],
+    "logarithms": lambda x, k: (jnp.log2(abs(x)), jnp.log10(abs(x)), jnp.logaddexp(x, 1)),
+    "polynomial": lambda x, k: jnp.polyval(x, x[0]),
     "long scan": long_scan,
     "gradient of a long scan": lambda x, k: jax.grad(lambda v: long_scan(v, k)[0].sum())(x),
 }

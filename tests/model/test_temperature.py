@@ -29,8 +29,15 @@ def test_values_and_derivatives_are_finite_at_and_beyond_the_thermal_limits():
     limits = [-20, 0, 9.16, 10.68, 11.36, 13.35, 14.58, 17.05, 34.61, 35.83, 37.73, 39.17, 45.9, 55]
     outputs = ["r0", "r0_gradient_warming", "total_cases", "total_cases_gradient_warming"]
     ds = dj.sweep(MODEL, {"temperature": limits}, outputs=outputs, initial={"S_m": 1e6, "A_m": 1e5})
-    assert np.isfinite(ds[outputs].to_array()).all()
+    assert np.isfinite(ds[outputs].to_dataarray()).all()
     assert (ds.r0 == 0).all()
+
+
+def test_seasons_that_cross_the_thermal_limits():
+    grid = {"temperature": np.linspace(10, 40, 16), "temperature_amplitude": [0, 0.2, 0.5]}
+    ds = dj.sweep(MODEL.force(temperature=dj.seasonal(0)), grid, outputs=["r0", "r0_periodic"])
+    np.testing.assert_allclose(ds.r0_periodic[:, 0], ds.r0[:, 0], rtol=1e-5)
+    assert (ds.r0_periodic[:, 1:].max("temperature") < ds.r0[:, 0].max()).all()
 
 
 def test_warming_adds_to_the_san_juan_record():

@@ -43,14 +43,14 @@ def test_the_thesis_peak_with_the_nonstandard_scheme(backend):
     outputs = ["peak_I_h", "peak_day_I_h", "peak_E_h", "peak_day_E_h"]
     options = {"days": 364, "solver": "nsfd", "outputs": outputs, "backend": backend}
     run = dj.simulate(dj.models.sei_asei_thesis, **options)
-    np.testing.assert_allclose(run[outputs].to_array(), [2581.6, 190, 3058.1, 179], atol=0.05)
+    np.testing.assert_allclose(run[outputs].to_dataarray(), [2581.6, 190, 3058.1, 179], atol=0.05)
 
 
 @settings(max_examples=25)
 @given(st.floats(0, 50), st.floats(0.01, 100))
 def test_the_nonstandard_scheme_is_positive_and_conservative_at_any_step(beta, dt):
     run = dj.simulate(sir, solver="nsfd", dt=dt, params={"beta": beta, "mu": 0})
-    assert (run[["S", "I", "R"]].to_array() >= 0).all()
+    assert (run[["S", "I", "R"]].to_dataarray() >= 0).all()
     np.testing.assert_allclose(run.S + run.I + run.R, 1, rtol=1e-11)
     np.testing.assert_allclose(run.cases.cumsum(), 0.99 - run.S, atol=1e-11)
 
@@ -111,7 +111,7 @@ def test_summaries_after_a_burn_in_match_closed_forms(backend):
         oscillator, days=9, burn_in=2.5, save_every=0.1, outputs=outputs, backend=backend
     )
     expected = [1, 2.5 * np.pi, -1, (np.cos(2.5) - np.cos(9)) / 6.5, np.sin(9)]
-    np.testing.assert_allclose(run[outputs[:-1]].to_array(), expected, atol=1e-5)
+    np.testing.assert_allclose(run[outputs[:-1]].to_dataarray(), expected, atol=1e-5)
     np.testing.assert_allclose(run.time, np.linspace(2.5, 9, 66))
     np.testing.assert_allclose(run.x, np.sin(run.time), atol=1e-5)
 
@@ -196,6 +196,17 @@ def test_an_inflow_that_switches_on_into_an_empty_compartment(size):
     assert run.final_Y_gradient_size == pytest.approx(10 / np.e, rel=1e-4)
 
 
+def test_an_inflow_that_switches_on_into_a_nearly_empty_compartment():
+    def flows(t, y, p):
+        since = jnp.where(t > 100.3, t - 100.3, 1)
+        return [dj.birth("X", jnp.where(t > 100.3, since**p.power, 0)), dj.birth("Y", y.X)]
+
+    model = dj.Model("late", flows, compartments={"X": 1, "Y": 1e-40}, params={"power": 0})
+    grid = {"power": [0, 0.5, 1, 2], "initial_X": np.geomspace(1e-60, 1e-4, 57)}
+    ds = dj.sweep(model, grid, days=110.3)
+    assert abs((ds.final_X - ds.initial_X) * (ds.power + 1) / 10 ** (ds.power + 1) - 1).max() < 1e-5
+
+
 @pytest.mark.parametrize("rtol", [1e-6, 1e-11])
 def test_a_state_that_is_only_rounding_noise_does_not_stall_the_solver(rtol):
     def field(t, y, p):
@@ -230,7 +241,7 @@ def test_gradients_of_trajectories_match_finite_differences():
             ds = dj.simulate(
                 dj.models.sei_asei, params=params, initial=start, outputs=summaries, rtol=1e-12
             )
-            return ds[summaries].to_array().values
+            return ds[summaries].to_dataarray().values
 
         got = [run[f"{x}_gradient_{name}"] for x in summaries]
         np.testing.assert_allclose(
@@ -244,7 +255,7 @@ def test_gradients_of_trajectories_match_finite_differences():
 def test_gradients_on_vmap():
     outputs = ["final_x_gradient_w", "peak_day_x_gradient_w"]
     run = dj.simulate(oscillator, days=3, outputs=outputs, backend="vmap", rtol=1e-9)
-    np.testing.assert_allclose(run[outputs].to_array(), [3 * np.cos(3), -np.pi / 2], rtol=1e-5)
+    np.testing.assert_allclose(run[outputs].to_dataarray(), [3 * np.cos(3), -np.pi / 2], rtol=1e-5)
 
 
 @both_backends

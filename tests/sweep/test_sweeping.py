@@ -73,7 +73,7 @@ def test_a_point_does_not_depend_on_its_neighbours(backend):
             outputs=["total_cases", "peak_day_I", "steps"],
             backend=backend,
         )
-        return ds[["total_cases", "peak_day_I", "steps"]].to_array().values
+        return ds[["total_cases", "peak_day_I", "steps"]].to_dataarray().values
 
     whole = run(np.arange(256))
     for rows in ([5], np.arange(100, 107), rng.permutation(256)):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
+from .elementwise import EXPENSIVE
 from .graph import BOOL, INT, Graph, Node, Storage, select
 from .indexing import Window
 from .values import (
@@ -99,15 +100,6 @@ def _while(graph: Graph, evaluate: Evaluate, *args: Value, **params: Any) -> lis
     def step(carry: Sequence[Value]) -> list[Value]:
         return evaluate(graph, params["body_jaxpr"], [*_lend(args[first_body:first_carry]), *carry])
 
-    limit = graph.size + _UNROLL_BUDGET
-    for _ in range(_UNROLL_BUDGET):
-        more = wants_more(carry)
-        if more.holds(False):
-            return carry
-        if not more.is_constant or graph.size > limit:
-            break
-        carry = step(carry)
-
     # A finished lane's carry is put aside and the lane runs on with values nobody reads,
     # which spares the body a select for every element.
     slots = _carry_slots(graph, params["body_jaxpr"], carry)
@@ -133,6 +125,16 @@ def _scan_groups(params: dict[str, Any]) -> tuple[int, int]:
     return len(consts), len(carry)
 
 
+def _rough_size(jaxpr: Any) -> int:
+    """The operations that it unrolls to. One that holds a loop is not worth repeating."""
+    weights = dict.fromkeys(["while", "scan"], _UNROLL_BUDGET) | dict.fromkeys(EXPENSIVE, 25)
+    return sum(
+        weights.get(equation.primitive.name, 1) * max(var.aval.size for var in equation.outvars)
+        for equation in _equations(jaxpr)
+        if equation.outvars
+    )
+
+
 def _scan(graph: Graph, evaluate: Evaluate, *args: Value, **params: Any) -> list[Value]:
     body, length = params["jaxpr"], params["length"]
     first_carry, carried = _scan_groups(params)
@@ -153,8 +155,7 @@ def _scan(graph: Graph, evaluate: Evaluate, *args: Value, **params: Any) -> list
         return outputs[:carried]
 
     shapes = [((length, *y.shape), checked_dtype(y.dtype)) for y in body.out_avals[carried:]]
-    names = [equation.primitive.name for equation in _equations(body)]
-    if length < 2 or (length * len(names) <= _UNROLL_BUDGET and not {"while", "scan"} & {*names}):
+    if length < 2 or length * _rough_size(body) <= _UNROLL_BUDGET:
         records += [constants(graph, np.zeros(shape), dtype) for shape, dtype in shapes]
         for count in range(length):
             carry = step(carry, graph.constant(count, INT))
@@ -192,7 +193,8 @@ def _cond(
         ]
     else:
         defaults = evaluate(graph, branches[idle], args)
-    slots = [_Slot(graph, value, prod(value.shape) > _UNROLL_BUDGET) for value in defaults]
+    in_memory = {arg.shape for arg in args if isinstance(arg, Buffer)}
+    slots = [_Slot(graph, value, value.shape in in_memory) for value in defaults]
     for i, branch in enumerate(branches):
         if i != idle:
             with graph.when(taken(i), rare=idle is not None):
@@ -215,7 +217,9 @@ RULES: dict[str, Callable[..., list[Value]]] = {
     "cond": _cond,
     **dict.fromkeys(["jit", "remat2", "checkpoint"], _call("jaxpr")),
     **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], _call("call_jaxpr")),
-    **dict.fromkeys(["copy", "stop_gradient", "optimization_barrier", "name"], _pass_on),
+    **dict.fromkeys(
+        ["copy", "stop_gradient", "optimization_barrier", "name", "stage", "device_put"], _pass_on
+    ),
     # Equinox's markers for vmap and autodiff, which mean nothing for one point.
     **dict.fromkeys(["unvmap_any", "unvmap_all", "unvmap_max", "nonbatchable"], _pass_on),
     "nondifferentiable_backward": _pass_on,

@@ -177,7 +177,7 @@ def _sine_from(x: Node, half_turns: Node, parity: Node, name: str) -> Node:
     r = (r.view(INT) ^ parity.apply("shl", 63)).view(FLOAT)
     z = r * r
     result = r * (z * _horner(z, _economised(_sin_term, 0.0, 2.47, 8)) + 1.0)
-    return x.graph.patched(result, abs(x) > _LARGEST_ANGLE, "libm", x, detail=name)
+    return x.graph.patched(result, abs(x) > _LARGEST_ANGLE, name, x)
 
 
 def sin(x: Node) -> Node:
@@ -205,11 +205,13 @@ def logistic(x: Node) -> Node:
 
 def fmod(x: Node, y: Node) -> Node:
     graph = x.graph
-    if not graph.has_fma or (x.is_constant and y.is_constant):
+    if x.is_constant and y.is_constant:
         return x.apply("rem", y)
+    if not graph.has_fma:
+        return graph.pure("libm", FLOAT, x, y, detail="fmod")
     size, divisor = abs(x), abs(y)
     quotient = graph.pure("div", FLOAT, size, divisor).apply("trunc")
     rest = graph.pure("fma", FLOAT, -quotient, divisor, size)
     rest = select(rest < 0.0, rest + divisor, rest)  # the quotient may have been rounded up
     ordinary = (quotient < 2.0**52) & (divisor < math.inf)
-    return graph.patched(rest.apply("copysign", x), ~ordinary, "rem", x, y)
+    return graph.patched(rest.apply("copysign", x), ~ordinary, "fmod", x, y)

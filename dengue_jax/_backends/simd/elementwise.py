@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -124,6 +125,7 @@ def sorts_before(a: Node, b: Node) -> Node:
 _VECTOR_FUNCTIONS = "exp exp2 expm1 log log1p sin cos tan tanh logistic"
 # Rare in models, so left to the C library, one lane at a time.
 _LIBM_FUNCTIONS = "asin acos atan atan2 sinh cosh asinh acosh atanh cbrt erf erfc lgamma"
+EXPENSIVE = f"pow {_VECTOR_FUNCTIONS} {_LIBM_FUNCTIONS}".split()
 
 RULES: dict[str, Callable[..., Node]] = {
     "add": add,
@@ -140,6 +142,11 @@ RULES: dict[str, Callable[..., Node]] = {
     "max": maximum,
     "min": minimum,
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
+    "fmuladd": lambda a, b, c: a * b + c,
+    "fma": lambda a, b, c: a.apply("fma", b, c),
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
+    "log2": _from_libm("log2"),
+    "polynomial": lambda x, *terms, **_: reduce(lambda total, a: total * x + a, reversed(terms)),
     "square": lambda x: x * x,
     "integer_pow": _integer_power,
     "pow": _in_float64(elementary.power),

@@ -184,13 +184,22 @@ class Emitter:
         return self._let(f"{instruction} {source} {name} to {target}")
 
     def _libm(self, node: Node, *args: Node) -> str:
-        kind, result = _scalar(node.dtype), "poison"
-        for lane in range(self.width):
-            lanes = [self._let(f"extractelement {self._typed(x)}, i32 {lane}") for x in args]
-            value = self._call(kind, node.detail, *((kind, name) for name in lanes))
-            vector = self._vector(node.dtype)
-            result = self._let(f"insertelement {vector} {result}, {kind} {value}, i32 {lane}")
-        return result
+        """Through one helper for each function, which keeps the kernel small."""
+        kind, vector, helper = _scalar(node.dtype), self._vector(node.dtype), f"@each_{node.detail}"
+        if helper not in self._names:
+            self._names[helper] = helper
+            names = [f"%x{i}" for i in range(len(args))]
+            outer, self._lines, result = self._lines, [], "poison"
+            for lane in range(self.width):
+                lanes = [self._let(f"extractelement {vector} {x}, i32 {lane}") for x in names]
+                value = self._call(kind, node.detail, *((kind, name) for name in lanes))
+                result = self._let(f"insertelement {vector} {result}, {kind} {value}, i32 {lane}")
+            head = f"define internal {vector} {helper}({', '.join(f'{vector} {x}' for x in names)})"
+            self._globals[
+                "\n".join([f"{head} #0 {{", *self._lines, f"ret {vector} {result}\n}}"])
+            ] = None
+            self._lines = outer
+        return self._let(f"call {vector} {helper}({', '.join(map(self._typed, args))})")
 
     def _leave_unless(self, node: Node, active: Node) -> None:
         stay, end = self._fresh("stay"), self._exits[-1]

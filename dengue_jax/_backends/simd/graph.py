@@ -288,8 +288,8 @@ class Graph:
             yield index
             self.assign(counter, index + 1)
 
-    def patched(self, usual: Node, unusual: Node, op: str, *args: Node, detail: Any = None) -> Node:
-        """`usual`, with a slow operation's result in the rare lanes where `unusual` holds."""
+    def patched(self, usual: Node, unusual: Node, function: str, *args: Node) -> Node:
+        """`usual`, with the C library's result in the rare lanes where `unusual` holds."""
         key = ("patched", usual, unusual)
         known = self._known.get(key)
         if known is None or not known.region.is_open:
@@ -297,7 +297,7 @@ class Graph:
             outer, self.region = self.region, self.home_of(usual, unusual, *args)
             result = self.variable(usual)
             with self._nested(Region("when", guard=unusual, rare=True), unusual):
-                slow = self.effect(op, usual.dtype, *args, detail=detail)
+                slow = self.effect("libm", usual.dtype, *args, detail=function)
                 self.assign(result, select(unusual, slow, usual))
             known = self._known[key] = self.read(result)
             self.region = outer
@@ -325,11 +325,14 @@ class Graph:
         self.region, self.mask = outer, outer_mask
 
     def _place(self, node: Node, region: Region) -> Node:
-        self.reserve(1)
-        self.size += 1
+        self.charge(1)
         node.region = region
         region.body.append(node)
         return node
+
+    def charge(self, operations: int) -> None:
+        self.reserve(operations)
+        self.size += operations
 
     def reserve(self, operations: int) -> None:
         if self.size + operations > MAX_NODES:

@@ -1,6 +1,7 @@
 """Walk a jaxpr, turning each equation into nodes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,8 +10,19 @@ import numpy as np
 from jax.extend.core import Literal
 
 from . import control, elementwise, indexing, shapes
-from .graph import Graph, Unsupported
-from .values import Buffer, Value, array_of, checked_dtype, constants, in_registers, writable
+from .graph import Graph, Storage, Unsupported
+from .values import (
+    Buffer,
+    Value,
+    array_of,
+    checked_dtype,
+    constants,
+    in_registers,
+    is_uniform,
+    load,
+    store,
+    writable,
+)
 
 # Primitives whose implementation is itself a JAX function. Diffrax's stage loop uses this one.
 _WRITTEN_IN_JAX = ("maybe_set",)
@@ -83,6 +95,10 @@ def _apply(graph: Graph, equation: Any, args: list[Value]) -> Sequence[Value]:
     if name in indexing.RULES:
         rest = (in_registers(graph, arg) for arg in args[1:])
         return [indexing.RULES[name](graph, out, args[0], *rest, **params)]
+    if any(isinstance(arg, Buffer) for arg in args):
+        result = _in_memory(graph, name, out, args, params)
+        if result is not None:
+            return [result]
     arrays = [in_registers(graph, arg) for arg in args]
     if name in shapes.RULES:
         result = shapes.RULES[name](graph, out, *arrays, **params)
@@ -92,3 +108,23 @@ def _apply(graph: Graph, equation: Any, args: list[Value]) -> Sequence[Value]:
         return [array_of(rule(*(array.item() for array in arrays)))]
     columns = (np.broadcast_to(array, out.shape).flat for array in arrays)
     return [array_of(list(map(rule, *columns)), out.shape)]
+
+
+def _in_memory(graph: Graph, name: str, out: Any, args: list[Value], params: Any) -> Buffer | None:
+    """The result of an operation on buffers, where that needs no unrolling."""
+    first = args[0]
+    keeps_order = name in ("reshape", "squeeze", "broadcast_in_dim") and (
+        name == "squeeze" or params.get("dimensions") is None
+    )
+    if isinstance(first, Buffer) and (keeps_order or name == "convert_element_type"):
+        unchanged = (first.storage.dtype, first.storage.size) == (out.dtype, out.size)
+        if unchanged:
+            return replace(first, shape=out.shape)
+    fitting = (x.shape == out.shape if isinstance(x, Buffer) else is_uniform(x) for x in args)
+    if name not in elementwise.RULES or not all(fitting):
+        return None
+    result = Buffer(Storage(np.dtype(out.dtype), out.size), out.shape)
+    with graph.count(out.size) as index:
+        nodes = (load(graph, x, index) if isinstance(x, Buffer) else x.flat[0] for x in args)
+        store(graph, result, index, elementwise.RULES[name](*nodes, **params))
+    return result

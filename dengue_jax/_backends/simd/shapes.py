@@ -111,10 +111,15 @@ def _sort(
     """Odd-even transposition, which is stable and has no data-dependent branch."""
     tables = [_rows(x, [dimension]).copy() for x in operands]
     count, length = tables[0].shape
+    if all(node.is_constant for x in operands[:num_keys] for node in x.flat):
+        keys = np.array([[[node.detail for node in row] for row in t] for t in tables[:num_keys]])
+        order = np.lexsort(keys[::-1])
+        tables, length = [np.take_along_axis(table, order, 1) for table in tables], 0
+    graph.reserve(count * length**2)
     for row, sweep in np.ndindex(count, length):
         for i in range(sweep % 2, length - 1, 2):
             swap: Any = False
-            for a, b in (keys[row, i : i + 2] for keys in reversed(tables[:num_keys])):
+            for a, b in (table[row, i : i + 2] for table in reversed(tables[:num_keys])):
                 swap = sorts_before(b, a) | (~sorts_before(a, b) & swap)
             for table in tables:
                 a, b = table[row, i : i + 2]

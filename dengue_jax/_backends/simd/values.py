@@ -10,6 +10,7 @@ from .graph import INT, Graph, Node, Storage, Unsupported
 
 # Past this size, an array that is written at per-lane positions lives in memory.
 LARGEST_IN_REGISTERS = 32
+_ACCESS_COST = 100  # LLVM takes as long over a gather or scatter as over this many operations
 
 
 @dataclass(frozen=True)
@@ -46,18 +47,23 @@ def constants(graph: Graph, data: Any, dtype: Any) -> np.ndarray:
     return array_of([graph.constant(x, dtype) for x in numbers.flat], numbers.shape)
 
 
+def is_uniform(array: np.ndarray) -> bool:
+    return bool((array == array.flat[0]).all())
+
+
 def load(graph: Graph, buffer: Buffer, index: Node) -> Node:
+    graph.charge(_ACCESS_COST)
     return graph.effect("load", buffer.storage.dtype, index, detail=buffer.storage)
 
 
 def store(graph: Graph, buffer: Buffer, index: Node, value: Node, where: Any = True) -> None:
+    graph.charge(_ACCESS_COST)
     graph.effect("store", value.dtype, index, value, graph.mask & where, detail=buffer.storage)
 
 
 def in_registers(graph: Graph, value: Value) -> np.ndarray:
     if not isinstance(value, Buffer):
         return value
-    graph.reserve(value.storage.size)
     positions = (graph.constant(i, INT) for i in range(value.storage.size))
     return array_of([load(graph, value, position) for position in positions], value.shape)
 
@@ -78,11 +84,7 @@ def writable(graph: Graph, value: Value) -> Buffer:
         return value
     dtype = value.storage.dtype if isinstance(value, Buffer) else value.flat[0].dtype
     buffer = Buffer(Storage(dtype, prod(value.shape)), value.shape)
-    if (
-        not isinstance(value, Buffer)
-        and (value == value.flat[0]).all()
-        and value.flat[0].is_constant
-    ):
+    if not isinstance(value, Buffer) and is_uniform(value) and value.flat[0].is_constant:
         graph.effect("fill", dtype, value.flat[0], detail=buffer.storage)
     else:
         copy_into(graph, buffer, value)
