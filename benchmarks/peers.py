@@ -92,11 +92,16 @@ def _lsoda(key, rows, rtol):
     work = WORKS[key]
     form = work.log_form or work.form
     atol = [1e-3 * rtol, rtol, rtol] if form.in_logs else rtol * work.atol
+    field, times = _python_field(form), times_of(work)
+
+    def one(y, p):
+        try:
+            return odeint(field, y, times, (p,), rtol=rtol, atol=atol, mxstep=10**5)
+        except ArithmeticError:
+            return np.full((len(times), len(y)), np.nan)
+
     with warnings.catch_warnings(action="ignore"):  # a failure shows as a large error
-        runs = [
-            odeint(_python_field(form), y, times_of(work), (p,), rtol=rtol, atol=atol, mxstep=10**5)
-            for y, p in zip(starts(form, rows), three_wide(rows).tolist(), strict=True)
-        ]
+        runs = list(map(one, starts(form, rows), three_wide(rows).tolist()))
     return form.finish(np.array(runs)[:, slice(None) if work.daily else -1, form.state])
 
 

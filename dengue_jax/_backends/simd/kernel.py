@@ -14,6 +14,7 @@ from .optimise import optimise, step_cost
 from .values import Buffer, array_of, checked_dtype
 
 # A second vector in flight hides latency, until the spilled registers overflow the L1 cache.
+# With eight lanes it measured no faster, and more lanes wait for the slowest.
 _LARGEST_STEP_FOR_TWO_VECTORS = 2500
 
 
@@ -47,7 +48,8 @@ class SimdKernel:
         self._inputs, self._outputs = jaxpr.in_avals, jaxpr.out_avals
         graph, self._by_point = lower(jaxpr, target)
         operations, self.flops_per_step = step_cost(graph)
-        self.width = target.lanes * (2 if operations <= _LARGEST_STEP_FOR_TWO_VECTORS else 1)
+        doubled = target.lanes < 8 and operations <= _LARGEST_STEP_FOR_TWO_VECTORS
+        self.width = target.lanes * (2 if doubled else 1)
         module = Emitter(graph, self.width)
         self._scratch_bytes = module.scratch_bytes
         self._native = NativeFunction(module.text, target)
