@@ -19,7 +19,7 @@ from dengue_jax._sweep.job import Job
 MODEL, WORK = dj.models.sei_asei, WORKS["a"]
 
 CHILD = """
-import resource, sys, time
+import resource, sys, time, pathlib
 import numpy as np, dengue_jax as dj
 def run(count, store):
     grid = {"beta": np.linspace(0.1, 0.9, count), "epsilon": np.linspace(0, 0.9, 100)}
@@ -28,9 +28,15 @@ def run(count, store):
     dj.sweep(dj.models.sei_asei, grid, outputs=["total_cases"], store=store, progress=False)
     return time.perf_counter() - began
 run(1, None)
-print(run(int(sys.argv[1]), sys.argv[2]), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+took, peak = run(int(sys.argv[1]), sys.argv[2]), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+if sys.platform == "linux":  # where ru_maxrss includes the peak of the parent process
+    peak = pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+print(took, peak)
 """
-SMALL = "import dengue_jax as dj; dj.sweep(dj.models.sei_asei, {'beta': [0.3, 0.4]})"
+SMALL = """
+import dengue_jax as dj
+print(dj.sweep(dj.models.sei_asei, {"beta": [0.3, 0.4]}).total_cases.values, flush=True)
+"""
 
 
 def peak_flops():
@@ -79,6 +85,13 @@ def in_a_new_process(count):
     return float(took), int(memory) * (1 if sys.platform == "darwin" else 1024)
 
 
+def seconds_to_a_first_result():
+    with subprocess.Popen([sys.executable, "-c", SMALL], stdout=subprocess.PIPE) as child:
+        took = seconds(child.stdout.readline)
+    assert child.returncode == 0
+    return took
+
+
 def main():
     lines = []
     peak, (per_step, achieved) = peak_flops(), achieved_flops()
@@ -123,9 +136,7 @@ def main():
             f"{large / 1e6:.0f} MB resident",
         ]
     )
-    cold = min(
-        seconds(lambda: subprocess.run([sys.executable, "-c", SMALL], check=True)) for _ in range(3)
-    )
+    cold = min(seconds_to_a_first_result() for _ in range(3))
     lines.append(["seconds to a first result in a new process", f"{cold:.1f}", "<= 5", ""])
     report("engine", ["measure", "value", "target", "detail"], lines)
 

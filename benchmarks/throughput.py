@@ -77,7 +77,8 @@ def entries(key, store):
 
         return Entry(name, variant, run, tolerances, least)
 
-    yield ours(OURS, "default", 4096, backend="simd")
+    # Long enough that making a store's files is not what is measured.
+    yield ours(OURS, "default", 64_000 if work.daily else 4096, backend="simd")
     for solver in {"a": ["rodas5p", "dopri8"], "b": ["dopri8"], "c": ["rodas5p"]}.get(key, []):
         yield ours(f"{OURS}, chosen solver", solver, 4096, backend="simd", solver=solver)
     yield ours(
@@ -90,7 +91,7 @@ def entries(key, store):
                 f"{vectors} vectors",
                 peers.heyoka_batch(key, CORES, vectors),
                 ORDERS,
-                1000,
+                27_000 if work.daily else 1000,
             )
         yield peer("Numba", "Dopri5", peers.numba_dopri(key, CORES))
     solver, tile = ("Kvaerno5", 32) if work.stiff else ("Tsit5", 128)

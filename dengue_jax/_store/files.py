@@ -35,6 +35,11 @@ def can_see(address: str, key: str) -> bool:
     return Files(address).is_file(key)
 
 
+# Marks the store of a fit, and lists what was written. An attribute would not do, because xarray
+# copies attributes into whatever a user saves.
+FIT_MARK = f"{STATUS}/.fit"
+
+
 class Files:
     """Keys are paths relative to the store, with forward slashes."""
 

@@ -7,12 +7,13 @@ import xarray as xr
 
 from .._errors import InputError, listing
 from .faults import find_faults
+from .files import FIT_MARK, Files
 from .layout import STATUS, Block, Variable
 from .store import Store
 
 
 def open(path: str | os.PathLike[str], *, allow_incomplete: bool = False) -> xr.Dataset:
-    """Open a sweep's store lazily.
+    """Open the store of a sweep, or of a fit, lazily.
 
     Parameters
     ----------
@@ -22,6 +23,8 @@ def open(path: str | os.PathLike[str], *, allow_incomplete: bool = False) -> xr.
         Open it even if it is unfinished or has lost chunks. The points that are affected have
         status -1 and NaN outputs.
     """
+    if (files := Files(path)).is_file(FIT_MARK):  # written whole, so never unfinished
+        return xr.open_zarr(files.for_zarr, decode_timedelta=False).drop_encoding()
     store = Store.at(path)
     name, marked = store.files.name, store.marked_blocks()
     faults = list(find_faults(store, marked, thorough=False))

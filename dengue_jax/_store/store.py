@@ -13,7 +13,7 @@ import numpy as np
 import zarr
 
 from .._errors import InputError
-from .files import Files
+from .files import FIT_MARK, Files
 from .layout import STATUS, Block, Blocks
 from .manifest import MANIFESTS, Manifest, read_manifest
 
@@ -39,6 +39,8 @@ class Store:
                 f"{files.name} is damaged beyond repair: neither copy of its manifest can be read. "
                 "xarray.open_zarr may still read its values."
             )
+        if files.is_file(FIT_MARK):
+            raise InputError(f"{files.name} holds a fit, not a sweep. Read it with dj.open.")
         if files.names() or files.is_file():
             raise InputError(
                 f"{files.name} is not a store written by a dengue_jax sweep. Other zarr data opens "

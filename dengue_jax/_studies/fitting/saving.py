@@ -2,15 +2,13 @@
 
 import os
 import tempfile
+import warnings
 from pathlib import Path
 
 import xarray as xr
 
 from ..._errors import InputError, listing
-
-# Lists what was written. It is a file because xarray copies attributes into whatever a user saves,
-# and it lies inside an array's folder, where zarr does not look for members and so does not warn.
-_MARK = Path("status", ".fit")
+from ..._store.files import FIT_MARK
 
 
 def check_destination(path: str, overwrite: bool) -> None:
@@ -22,14 +20,14 @@ def check_destination(path: str, overwrite: bool) -> None:
         raise InputError(f"Cannot write {path}: its folder does not exist or is read-only.")
     if not place.exists():
         return
-    if not (place / _MARK).is_file():
+    if not (place / FIT_MARK).is_file():
         raise InputError(
             f"{path} exists and was not written by 'dengue-jax fit', so it is left alone, even "
             "with --overwrite. Choose another path."
         )
     if not overwrite:
         raise InputError(f"{path} already holds a fit. Pass --overwrite, or choose another path.")
-    written = (place / _MARK).read_text(encoding="utf-8").splitlines()
+    written = (place / FIT_MARK).read_text(encoding="utf-8").splitlines()
     if foreign := sorted(set(os.listdir(place)) - set(written)):
         raise InputError(f"{path} holds your own {listing(foreign)}. Move it away first.")
 
@@ -39,8 +37,10 @@ def save(fit: xr.Dataset, path: str, overwrite: bool) -> None:
     place = Path(path).resolve()
     with tempfile.TemporaryDirectory(prefix=f".{place.name}.", dir=place.parent) as folder:
         new = Path(folder, "new")
-        fit.to_zarr(new, consolidated=False)
-        (new / _MARK).write_text("\n".join(os.listdir(new)), encoding="utf-8")
+        with warnings.catch_warnings():  # without it, plain xarray would warn on every opening
+            warnings.filterwarnings("ignore", "Consolidated metadata")
+            fit.to_zarr(new, consolidated=True)
+        (new / FIT_MARK).write_text("\n".join(os.listdir(new)), encoding="utf-8")
         check_destination(path, overwrite)  # it may have changed during the fit
         if place.exists():
             place.rename(Path(folder, "old"))
