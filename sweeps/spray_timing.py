@@ -28,7 +28,7 @@ print(f"with no campaign: {float(ds.baseline_cases.max()):,.0f} cases in the yea
 print(
     best[["start", "duration", "c_m", "c_a", "cases_averted", "cases_postponed"]]
     .to_dataframe()
-    .round(2)
+    .round(3)
 )
 
 figure, panels = plt.subplots(1, 3, figsize=(15, 4.4), layout="constrained")

@@ -47,6 +47,20 @@ def disease_free_field(
     return [slopes[i] for i in positions]
 
 
+def _gross_flows(
+    equations: Equations, p: Values, rest: Scalars, positions: Sequence[int], x: Scalars
+) -> list[Array]:
+    if equations.edges is None:  # its terms are hidden, so allow for rates of about one a day
+        return [0.01 * jnp.abs(value) for value in x]
+    y, t = placed(x, positions, rest), jnp.zeros(())
+    rates = equations.rates(t, y, p, equations.schedule(p).pieces_at(t))
+    sizes = [jnp.where(jnp.isfinite(a), jnp.abs(a), 0) for a in equations.amounts(rates, y)]
+    names = [list(equations.index)[i] for i in positions]
+    return [
+        equations.total(sizes, partial(lambda n, e: n in (e.source, e.target), n)) for n in names
+    ]
+
+
 def disease_free_is_forced(equations: Equations) -> bool:
     if equations.edges is None:
         return equations.period is not None
@@ -100,6 +114,7 @@ def disease_free(equations: Equations, p: Values) -> tuple[list[Array], Array]:
     problem = SteadyProblem(
         partial(disease_free_field, equations, p, start),
         mean,
+        partial(_gross_flows, equations, p, start, positions),
         restricted(equations.laws, positions),
         positive=equations.edges is not None,
     )
@@ -116,7 +131,10 @@ def whole_problem(equations: Equations, p: Values) -> SteadyProblem:
         return [slopes[i] for i in equations.dynamic]
 
     laws = restricted(equations.laws, equations.dynamic)
-    return SteadyProblem(field, partial(average, equations, p), laws, equations.edges is not None)
+    gross = partial(_gross_flows, equations, p, equations.initial(p), equations.dynamic)
+    return SteadyProblem(
+        field, partial(average, equations, p), gross, laws, equations.edges is not None
+    )
 
 
 def endemic(equations: Equations, p: Values) -> tuple[list[Array], Array, Array]:

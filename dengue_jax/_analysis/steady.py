@@ -39,10 +39,14 @@ class _Search(NamedTuple):
 
 @dataclass(frozen=True)
 class SteadyProblem:
-    """Zeros of the `mean` over time of `field(y, t, pieces)`."""
+    """Zeros of the `mean` over time of `field(y, t, pieces)`.
+
+    `gross(y)` is roughly what flows through each component a day, in and out.
+    """
 
     field: Callable[[Scalars, Array, Pieces], Scalars]
     mean: Callable[[Callable[[Array, Pieces], Tree]], Tree]
+    gross: Callable[[Scalars], Scalars]
     laws: Laws
     positive: bool
 
@@ -66,10 +70,20 @@ class SteadyProblem:
         """A state that can change sign settles at rounding noise rather than at zero."""
         return jnp.abs(y) > (1e-24 if self.positive else 1e-14) * largest
 
+    def _turnover(self, matrix: Matrix, y: Scalars) -> list[Array]:
+        """The size of the terms that cancel in each derivative, which sets its rounding error.
+
+        The Jacobian alone misses births that balance deaths, and the flows alone miss 1 - I.
+        """
+        sizes = list(lax.stop_gradient(self.gross(y)))
+        for (i, j), entry in matrix.items():
+            sizes[i] = sizes[i] + jnp.abs(entry * y[j])
+        return sizes
+
     def _iterate(self, s: _Search) -> _Search:
         y, sigma = list(s.y), s.sigma * s.ratio
         slopes, matrix = lax.stop_gradient(self.linearised(y))
-        turnover = _turnover(matrix, y)
+        turnover = self._turnover(matrix, y)
         slope = jnp.stack(conserving(slopes, turnover, self.laws))
         if self.positive:  # what was never there cannot invade, however well it would grow
             absent = (s.largest == 0) & (s.y == 0) & (s.sigma <= 1)
@@ -124,7 +138,7 @@ class SteadyProblem:
         Unlike a plain solve, they let a conserved total take its derivative from `start`.
         """
         matrix = lax.stop_gradient(self.linearised(y)[1])
-        factors, turnover = Factorised(matrix, len(y), sigma), _turnover(matrix, y)
+        factors, turnover = Factorised(matrix, len(y), sigma), self._turnover(matrix, y)
         y = [x + derivative_only(first) for x, first in zip(y, start, strict=True)]
         for _ in range(3):
             slopes = map(derivative_only, self.mean(partial(self.field, y)))
@@ -139,11 +153,3 @@ def derivative_only(x: Array) -> Array:
 
 def _is_open(search: _Search) -> Array:
     return ~search.settled & (search.iterations < _MOST_ITERATIONS)
-
-
-def _turnover(matrix: Matrix, y: Scalars) -> list[Array]:
-    """The size of the terms that cancel in each derivative, which sets its rounding error."""
-    sizes = [jnp.zeros(())] * len(y)
-    for (i, j), entry in matrix.items():
-        sizes[i] = sizes[i] + jnp.abs(entry * y[j])
-    return sizes

@@ -60,6 +60,14 @@ def _common_period(periods: list[float], output: str) -> float:
     return common
 
 
+def scattered_states(rng: np.random.Generator, size: float, count: int, width: int) -> np.ndarray:
+    """States at which to test for conserved totals, over many sizes up to beyond `size`.
+
+    Within a state the components are alike, or the rounding of a large one would hide a total.
+    """
+    return size * 10 ** (rng.uniform(-7, 1, (count, 1)) + rng.uniform(-1, 0, (count, width)))
+
+
 def _samples(equations: Equations, zeros: frozenset[str]) -> list[np.ndarray]:
     """Arguments for the model's function, scattered about its defaults and over many sizes."""
     model, rng = equations.model, np.random.default_rng(0)
@@ -67,10 +75,7 @@ def _samples(equations: Equations, zeros: frozenset[str]) -> list[np.ndarray]:
     with precision():
         defaults = jax.device_get(jax.jit(lambda: equations.resolve({}))())
     size = max(abs(x) for x in equations.initial(defaults)) or 1.0
-    states: list[Any] = [
-        (abs(x) or 1e-2 * size) * 10 ** rng.uniform(-1, np.where(np.arange(count) % 3, 0.5, 4))
-        for x in equations.initial(defaults)
-    ]
+    states = scattered_states(rng, float(size), count, len(equations.index)).T
     params = [
         np.clip(rng.uniform(0.5, 1.5, count) * (defaults[name] or 0.1), *model.params[name].bounds)
         * (name not in zeros)

@@ -17,6 +17,7 @@ def frontier(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         result.effort, cases, returning, color="#fdae6b", label="only postponed past the horizon"
     )
     ax.plot(result.effort, cases, "o-", color="#08306b", label="best campaign")
-    ax.set(xlabel=label(result.effort), ylabel=label(cases), ylim=(0, None))
-    ax.legend()
+    room_for_the_key = 1.35 * float(returning.max())
+    ax.set(xlabel=label(result.effort), ylabel=label(cases), ylim=(0, room_for_the_key))
+    ax.legend(loc="upper right")
     return ax

@@ -114,6 +114,37 @@ def test_two_towns_have_an_endemic_state_wherever_r0_exceeds_one():
     np.testing.assert_allclose(ds.endemic_Ia, expected, rtol=1e-8)
 
 
+@pytest.mark.parametrize("as_vector_field", [False, True])
+def test_births_that_balance_deaths(as_vector_field):
+    def flows(t, y, p):
+        return [
+            dj.birth("S", p.mu * (y.S + y.I)),
+            dj.infection("S", "I", p.beta * y.I / (y.S + y.I)),
+            *(dj.death(name, p.mu) for name in "SI"),
+        ]
+
+    def field(t, y, p):
+        new = p.beta * y.I * y.S / (y.S + y.I)
+        return {"S": p.mu * (y.S + y.I) - new - p.mu * y.S, "I": new - p.mu * y.I}
+
+    options = {
+        "compartments": {"S": 1234566.7, "I": 0.3},
+        "params": {"beta": 1, "mu": 1},
+        "infected": ["I"],
+    }
+    model = (
+        dj.Model.from_vector_field("m", field, **options)
+        if as_vector_field
+        else dj.Model("m", flows, **options)
+    )
+    mu, r0 = (x.ravel() for x in np.meshgrid(np.geomspace(1e-5, 1, 40), [0.5, 1.0001, 1.1, 30]))
+    ds = dj.sweep(
+        model, dj.points({"mu": mu, "beta": mu * r0}), outputs=["endemic_I", "disease_free_S"]
+    )
+    np.testing.assert_allclose(ds.endemic_I, 1234567 * np.maximum(1 - 1 / r0, 0), rtol=1e-6)
+    np.testing.assert_allclose(ds.disease_free_S, 1234567, rtol=1e-6 if as_vector_field else 1e-12)
+
+
 def test_an_unstable_endemic_state_is_found():
     ds = dj.sweep(
         models.two_strain,

@@ -29,7 +29,9 @@ def in_empty_folder(tmp_path, monkeypatch):
 
 
 def stored(path="fit.zarr"):
-    return xr.open_zarr(path, consolidated=False).load()
+    plain = xr.open_zarr(path).load()
+    xr.testing.assert_identical(dj.open(path).load(), plain)
+    return plain
 
 
 def test_with_no_file_it_fits_chiang_mai(tmp_path, capsys):

@@ -82,8 +82,7 @@ def _laws(problem: Problem) -> tuple[tuple[float, ...], ...]:
     rng, slopes = np.random.default_rng(0), []
     for value in _values(problem):
         days = _days(problem, value, 10 + len(problem.names))[:, None]
-        highest = np.where(np.arange(len(days)) % 3, 0.5, 4)[:, None]
-        x = problem.typical * 10 ** rng.uniform(-1, highest, (len(days), len(problem.names)))
+        x = structure.scattered_states(rng, problem.typical.max(), len(days), len(problem.names))
         slopes.append(problem.run(kernels.Snapshot, x, value, span=days)[0][0])
     return structure.laws_in(problem.equations, np.concatenate(slopes))
 
