@@ -28,7 +28,8 @@ EXPLANATIONS = {
     ),
     Status.NOT_FINITE: (
         "gave NaN or infinity",
-        "Look for a blow-up, a division by zero, or a log or root of a negative number.",
+        "Look for a blow-up, a division by zero, a log or root of a negative number, or a "
+        "negative rate. The rates of flows are per head, not amounts.",
     ),
     Status.NEGATIVE: (
         "ended with a negative compartment",

@@ -22,10 +22,9 @@ from .._solve.system import Limits, System
 from .._status import Status
 from .growth import Renormalised
 from .perron import spectral_radius
-from .reproduction import infection_terms, r0_at
+from .reproduction import infection_terms, invaded_state, r0_at
 from .states import (
     before_infection,
-    disease_free,
     disease_free_field,
     disease_free_is_forced,
     placed,
@@ -41,7 +40,7 @@ def r0_periodic(
     equations: Equations, p: Values, method: Method, limits: Limits, *, differentiable: bool
 ) -> tuple[Array, Array]:
     """The threshold and a status. With `differentiable`, it can be passed to `jax.jvp`."""
-    healthy, found = disease_free(equations, p)
+    healthy, found = invaded_state(equations, p)
     status = jnp.where(found, Status.OK.value, Status.NOT_CONVERGED.value)
     if equations.period is None:
         return r0_at(equations, p, healthy), status

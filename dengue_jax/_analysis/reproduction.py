@@ -1,18 +1,22 @@
 """Reproduction numbers from the next-generation matrix (van den Driessche and Watmough 2002)."""
 
-from functools import partial
+from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._errors import InputError
 from .._model.equations import Equations, Pieces, Scalars, Values
+from .._model.jaxprs import dependence
 from .._model.tracing import Edge
+from .._solve.lanes import where
 from .._solve.sparse import Factorised, Matrix, jacobian
+from .._tracing import precision
 from .averaging import average
 from .perron import spectral_radius
-from .states import disease_free, off_zero, placed, uninfected
+from .states import before_infection, disease_free, off_zero, placed, uninfected
 
 
 def check_has_infections(equations: Equations, output: str) -> None:
@@ -29,6 +33,40 @@ def check_has_infections(equations: Equations, output: str) -> None:
         )
     if not equations.infected:
         raise InputError(f"{output} needs the infected compartments. Give {name} infected=(...).")
+    if omitted := _infectious_but_not_listed(Equations.of(equations.model)):
+        raise InputError(
+            f"New infections in {name} go on when all of {', '.join(equations.model.infected)} are "
+            f"zero. Add the infectious among {', '.join(omitted)} to infected=."
+        )
+
+
+@lru_cache(64)
+def _infectious_but_not_listed(equations: Equations) -> list[str]:
+    edges, names, model = equations.edges or (), list(equations.index), equations.model
+    infections = [i for i, edge in enumerate(edges) if _is_infection(edge)]
+    marks = [0, *(1 << i for i in range(len(names))), *[0] * len(model.params)]
+    reads = dependence(equations.jaxpr, marks)
+    known = {*model.infected, *(edges[i].source for i in infections)}
+    suspects = [
+        x
+        for k, x in enumerate(names)
+        if x not in known and any(reads[i] >> k & 1 for i in infections)
+    ]
+    if not suspects:
+        return []
+
+    @jax.jit
+    def rates(y: Scalars) -> Array:
+        p = {name: jnp.where(x == 0, 0.1, x) for name, x in equations.resolve({}).items()}
+        every = equations.rates(1.0, y, p, equations.schedule(p).pieces_at(jnp.ones(())))
+        return jnp.stack([every[i] for i in infections])
+
+    with precision():
+        with_them, without = (
+            np.asarray(rates([0.0 if x in zero else 0.5 for x in names]))
+            for zero in (model.infected, (*model.infected, *suspects))
+        )
+    return suspects if ((with_them > 0) & (without == 0)).any() else []
 
 
 def _is_infection(edge: Edge) -> bool:
@@ -79,7 +117,18 @@ def _next_generation_radius(stacked: Matrix, size: int) -> Array:
         ]
         columns.append(jnp.stack(caused))
     radius = spectral_radius(jnp.stack(columns, axis=1))
-    return jnp.where(jnp.abs(radius) < 1e-15, 0, radius)  # what `off_zero` leaves of nothing
+    radius = jnp.where(jnp.abs(radius) < 1e-15, 0, radius)  # what `off_zero` leaves of nothing
+    return jnp.where(radius < 0, jnp.nan, radius)  # only a negative rate does that
+
+
+def invaded_state(equations: Equations, p: Values) -> tuple[list[Array], Array]:
+    """The disease-free state, or the initial population if hosts and all would in time die out."""
+    healthy, found = disease_free(equations, p)
+    hosts_are_kept = all(edge.source for edge in equations.edges or () if _is_infection(edge))
+    if hosts_are_kept:
+        nobody = jnp.all(jnp.stack(healthy) == 0)
+        healthy = where(nobody, before_infection(equations, p), healthy)
+    return healthy, found
 
 
 def r0_at(equations: Equations, p: Values, healthy: Scalars) -> Array:
@@ -93,7 +142,7 @@ def r0_at(equations: Equations, p: Values, healthy: Scalars) -> Array:
 
 def r0(equations: Equations, p: Values) -> tuple[Array, Array]:
     """R0 with rates averaged over the period, and whether the disease-free state was found."""
-    healthy, found = disease_free(equations, p)
+    healthy, found = invaded_state(equations, p)
     return r0_at(equations, p, healthy), found
 
 

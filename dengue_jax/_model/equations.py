@@ -11,7 +11,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from .._errors import InputError
 from .forcing import Forcing
-from .jaxprs import dependence
+from .jaxprs import dependence, switches
 from .model import INITIAL_PREFIX, Model, inputs_of, traced
 from .quantities import Namespace
 from .tracing import Edge, scalar
@@ -171,6 +171,20 @@ class Equations:
             if fewer == kept or not fewer:
                 return kept
             kept = fewer
+
+    @cached_property
+    def switches_in_time(self) -> bool:
+        """Whether the model's own function compares `t`, as a school calendar does."""
+        return 1 in switches(self.jaxpr, [1] + [0] * (len(self.jaxpr.in_avals) - 1))
+
+    def moves_a_switch(self, name: str, *, through_state: bool) -> bool:
+        """Whether the input `name` can shift the moment at which a comparison flips."""
+        time, state, wrt = 1, 2, 4
+        marks = [time * mark for mark in self.time_marks()]
+        marks[1 : 1 + len(self.index)] = [state * through_state] * len(self.index)
+        for i, (key, parameter) in enumerate(self.model.params.items(), 1 + len(self.index)):
+            marks[i] |= wrt * (key == name or callable(parameter.default))
+        return any(x & state or x == time | wrt for x in switches(self.jaxpr, marks))
 
     @cached_property
     def reads_time(self) -> bool:

@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,10 @@ _REARRANGING: dict[str, Callable[..., Any]] = {
     "unstack": lambda x, axis: list(np.moveaxis(x, axis, 0)),
 }
 
+# These compare inside, but are continuous or a plain sawtooth, so are taken as one operation.
+_WITHOUT_SWITCHES = ("_interp", "remainder")
+_SWITCHES = frozenset("lt le gt ge sign floor ceil round".split())
+
 Visit = Callable[[Any, list[int]], None]
 
 
@@ -46,6 +51,21 @@ def dependence(jaxpr: Any, marks: Sequence[int], visit: Visit | None = None) -> 
     """
     inputs = [_filled(aval.shape, mark) for aval, mark in zip(jaxpr.in_avals, marks, strict=True)]
     return [_union(x) for x in _propagate(jaxpr, inputs, visit)]
+
+
+def switches(jaxpr: Any, marks: Sequence[int]) -> set[int]:
+    """For each place where a value may jump, the marks of what decides it."""
+    found = set()
+
+    def visit(equation: Any, operands: list[int]) -> None:
+        kinds = [
+            getattr(x.aval.dtype, "kind", "") for x in (*equation.invars[:1], *equation.outvars[:1])
+        ]
+        if equation.primitive.name in _SWITCHES or kinds == ["f", "i"]:
+            found.add(reduce(int.__or__, operands))
+
+    dependence(jaxpr, marks, visit)
+    return found
 
 
 def _filled(shape: tuple[int, ...], mark: Any) -> np.ndarray:
@@ -66,7 +86,7 @@ def _propagate(closed: Any, inputs: list[np.ndarray], visit: Visit | None) -> li
 
     for equation in jaxpr.eqns:
         name, args = equation.primitive.name, [read(atom) for atom in equation.invars]
-        if name == "jit":
+        if name == "jit" and equation.params["name"] not in _WITHOUT_SWITCHES:
             results = _propagate(equation.params["jaxpr"], args, visit)
         elif name in _REARRANGING:
             result = _REARRANGING[name](*args, **equation.params)

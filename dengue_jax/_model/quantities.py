@@ -74,7 +74,8 @@ def one_number(name: str, value: Any) -> float:
     number = finite_numbers(name, value)
     if number.size != 1:
         raise InputError(
-            f"{name} must be one number, but has {number.size}. To vary it, put it in the grid."
+            f"{name} must be one number, but has {number.size}. To vary it, put it in the "
+            "grid; a matrix or table belongs inside the model's function."
         )
     return float(number.item())
 

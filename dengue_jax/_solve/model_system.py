@@ -48,7 +48,9 @@ def longest_step(equations: Equations) -> float:
     periods = [f.period for _, f in equations.forcings if isinstance(f, Seasonal)]
     if equations.reads_time:
         periods.append(equations.model.period or YEAR)
-    return min(periods, default=float("inf")) / _STEPS_PER_PERIOD
+    # Undeclared switches come without warning, and a longer step could pass right over one.
+    longest = 1.0 if equations.switches_in_time else float("inf")
+    return min([longest, *(period / _STEPS_PER_PERIOD for period in periods)])
 
 
 def _patankar_euler(equations: Equations, rates: Scalars, y: Scalars, h: Array) -> list[Array]:

@@ -14,7 +14,7 @@ from .._analysis.trajectory import Horizon, cycle_length, whole_cycles
 from .._analysis.troughs import SMALLEST_REPORTED
 from .._backends.mapping import Mapped, check_backend
 from .._backends.threads import available_cores
-from .._errors import InputError
+from .._errors import InputError, listing, unknown_name, warn
 from .._model.equations import Equations
 from .._model.model import Model
 from .._solve.methods import Method
@@ -57,7 +57,12 @@ class Job:
         dt: float | None = None,
         dtype: Any = "float64",
         backend: str = "auto",
+        **unknown: Any,
     ) -> None:
+        for keyword in unknown:
+            if keyword in ("store", "overwrite", "client", "progress"):
+                raise InputError(f"{keyword}= is for dj.sweep only.")
+            raise unknown_name("keyword", keyword, Job.__init__.__kwdefaults__ or ())
         check_backend(backend)
         self.model, self.backend, self.swept = model, backend, tuple(swept)
         self.fixed = settings.fixed_values(model, params, initial, swept)
@@ -93,6 +98,7 @@ class Job:
             raise InputError(
                 f"solver='nsfd' is derived from flows, and {self.model.name} has none."
             )
+        doubtful = []
         for output in self.outputs:
             kind, family = output.quantity.kind, output.kind.family
             if kind in ("r0", "r0_periodic", "r_effective"):
@@ -107,10 +113,20 @@ class Job:
                 equations = structure.with_laws(equations, values)
                 if self.dtype == "float32":
                     raise InputError(f"{output.name} needs dtype='float64'.")
+            if output.derivative and equations.moves_a_switch(
+                output.wrt, through_state=family == "trajectory"
+            ):
+                doubtful.append(output.name)
             for name, forcing in equations.forcings:
                 forcing.check_covers(name, self.times.days)
                 if family != "trajectory" and output.wrt == f"{name}_every":
                     raise InputError(f"{output.name} is undefined: it changes the period.")
+        if doubtful:
+            warn(
+                f"{listing(doubtful, 3)} may be wrong: {self.model.name} has a comparison whose "
+                "moment depends on that parameter or on the state, and if a rate jumps there, "
+                "autodiff misses the jump. Use dj.pulse, jnp.maximum or a smooth switch (tanh)."
+            )
         return equations
 
     def _coordinates(self, equations: Equations) -> dict[str, Coordinate]:

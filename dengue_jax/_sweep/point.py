@@ -11,6 +11,7 @@ from jax import Array, lax
 from .._analysis import periodic, reproduction, states
 from .._analysis.trajectory import Horizon, Quantity, Times, trajectory
 from .._model.equations import Equations, Values
+from .._solve.lanes import where
 from .._solve.methods import Method
 from .._solve.system import Limits
 from .._status import Status
@@ -117,6 +118,9 @@ class PointFunction:
         else:
             if family == "endemic":
                 y, exists, found = states.endemic(equations, p)
+                if equations.infected:  # a closed population's search ends wherever it burns out
+                    healthy, has_healthy = states.disease_free(equations, p)
+                    y, found = where(exists, (y, found), (healthy, found & has_healthy))
             else:
                 (y, found), exists = states.disease_free(equations, p), jnp.array(True)
             results = {Quantity(family, name): y[i] for name, i in equations.index.items()}

@@ -15,6 +15,7 @@ Numbers = Mapping[str, float] | None
 
 
 def _at_one_point(model: Model, **options: Any) -> xr.Dataset:
+    options.pop("progress", None)  # one point has none to show
     return Run(Job(model, {}, **options), Grid({})).in_memory()
 
 

@@ -22,9 +22,9 @@ _SHORTEST_LIFESPAN, _LOWEST_SURVIVAL = 1.0, 0.01
 
 
 def briere(celsius: Array, c: float, low: float, high: float) -> Array:
-    inside = (celsius > low) & (celsius < high)
-    root = jnp.sqrt(jnp.where(inside, high - celsius, 1))  # or the derivative outside is NaN
-    return jnp.where(inside, c * celsius * (celsius - low) * root, 0)
+    above, below = jnp.maximum(celsius - low, 0), jnp.maximum(high - celsius, 0)
+    # The root of `below`, written so that its derivative is finite at and beyond the limit.
+    return c * celsius * above * below / jnp.sqrt(jnp.maximum(below, 1e-9))
 
 
 def quadratic(celsius: Array, c: float, low: float, high: float) -> Array:

@@ -145,6 +145,12 @@ def test_births_that_balance_deaths(as_vector_field):
     np.testing.assert_allclose(ds.disease_free_S, 1234567, rtol=1e-6 if as_vector_field else 1e-12)
 
 
+def test_an_epidemic_that_burns_out_reports_the_disease_free_state():
+    result = dj.equilibria(sir, params={"mu": 0})
+    assert not result.has_endemic
+    np.testing.assert_allclose(state(result, sir), [1, 0, 0])
+
+
 def test_an_unstable_endemic_state_is_found():
     ds = dj.sweep(
         models.two_strain,

@@ -156,6 +156,27 @@ def test_a_nonlinear_vector_population_from_a_tiny_start():
     np.testing.assert_allclose(ds.r0, np.array([0, 1, 1, 1]) * 0.3 / np.sqrt(0.02), rtol=1e-10)
 
 
+def test_a_shrinking_population_has_the_r0_of_its_start():
+    def flows(t, y, p):
+        people = y.S + y.I + y.R
+        moves = [dj.infection("S", "I", 0.3 * y.I / people), dj.transition("I", "R", 0.1)]
+        return [dj.birth("S", p.b * people), *moves, *(dj.death(name, 4e-5) for name in "SIR")]
+
+    start = {"S": 1e6, "I": 10, "R": 0}
+    model = dj.Model("m", flows, compartments=start, params={"b": 0}, infected=["I"])
+    np.testing.assert_allclose(
+        dj.sweep(model, {"b": [0, 3.9e-5, 4e-5]}, outputs="r0").r0, 0.3 / 0.10004
+    )
+
+
+def test_an_infectious_compartment_that_is_not_listed_is_an_error():
+    def flows(t, y, p):
+        return [dj.infection("S", "E", y.I), dj.transition("E", "I", 1), dj.death("I", 0.5)]
+
+    with pytest.raises(dj.InputError, match="Add the infectious among I to infected"):
+        dj.r0(dj.Model("m", flows, compartments={"S": 1, "E": 0, "I": 0.1}, infected=["E"]))
+
+
 def test_a_stated_disease_free_state_is_used():
     model = dj.Model("m", vector_flows, **VECTOR, disease_free=lambda p: {"S": 0.25, "S_v": p.K})
     assert dj.r0(model) == pytest.approx(0.15 / np.sqrt(0.02))

@@ -252,6 +252,25 @@ def test_gradients_of_trajectories_match_finite_differences():
     )
 
 
+def test_an_undeclared_one_day_spell_is_not_stepped_over():
+    def flows(t, y, p):
+        return [dj.death("X", jnp.where((t > p.start) & (t < p.start + 1), 0.5, 0))]
+
+    model = dj.Model("m", flows, compartments={"X": 1}, params={"start": 0})
+    ds = dj.sweep(model, {"start": np.linspace(3300, 3600, 97)}, days=3650)
+    np.testing.assert_allclose(ds.final_X, np.exp(-0.5), rtol=1e-3)
+
+
+@pytest.mark.parametrize("switch", [lambda t, y, p: t > p.k, lambda t, y, p: y.X < 0.5])
+def test_a_derivative_across_a_moving_switch_warns(switch):
+    def flows(t, y, p):
+        return [dj.death("X", p.k * jnp.where(switch(t, y, p), 2, 1))]
+
+    model = dj.Model("m", flows, compartments={"X": 1}, params={"k": 1})
+    with pytest.warns(dj.DengueJaxWarning, match="final_X_gradient_k may be wrong"):
+        dj.simulate(model, days=2, outputs="final_X_gradient_k")
+
+
 def test_gradients_on_vmap():
     outputs = ["final_x_gradient_w", "peak_day_x_gradient_w"]
     run = dj.simulate(oscillator, days=3, outputs=outputs, backend="vmap", rtol=1e-9)

@@ -12,7 +12,7 @@ FOLD = 2 / 27**0.5  # of a + x - x^3
 
 
 @pytest.mark.parametrize(
-    ("model", "name", "span", "threshold"),
+    ("model", "name", "bounds", "threshold"),
     [
         # R0 squared is proportional to each of these parameters but the first.
         ("sei_asei", "c_m", (0, 0.2), 0.0362643),
@@ -22,9 +22,9 @@ FOLD = 2 / 27**0.5  # of a + x - x^3
         ("saturated", "beta_hv", (0.001, 0.9), 0.9 / 76.251142),
     ],
 )
-def test_published_models_branch_forward_where_r0_is_one(model, name, span, threshold):
+def test_published_models_branch_forward_where_r0_is_one(model, name, bounds, threshold):
     params = {"beta_vh": 0.9} if model == "saturated" else None
-    result = dj.continuation(getattr(dj.models, model), name, span, params=params)
+    result = dj.continuation(getattr(dj.models, model), name, bounds, params=params)
     assert events(result) == [("branch_point", pytest.approx(threshold, rel=2e-6))]
     assert result.event_direction.item() == "forward"
     assert sorted(result.branch_kind.values) == ["disease_free", "endemic"]
@@ -54,15 +54,15 @@ def test_two_strains_that_cross_the_threshold_together():
     assert sorted(present) == [(False, False), (False, True), (True, False), (True, True)]
 
 
-@pytest.mark.parametrize("span", [(0.1, 0.5), (0.5, 0.1)])
+@pytest.mark.parametrize("bounds", [(0.1, 0.5), (0.5, 0.1)])
 @pytest.mark.parametrize("crowding", [50, 2.45])  # it turns backward at 2.4
-def test_backward_bifurcation_with_a_conserved_total_and_a_counter(span, crowding):
-    result = dj.continuation(treated, "beta", span, params={"crowding": crowding})
+def test_backward_bifurcation_with_a_conserved_total_and_a_counter(bounds, crowding):
+    result = dj.continuation(treated, "beta", bounds, params={"crowding": crowding})
     fold = minimize_scalar(
         treated_beta, bounds=(0, 0.5), args=(crowding,), options={"xatol": 1e-12}
     )
     expected = [("fold", pytest.approx(fold.fun, rel=1e-10)), ("branch_point", pytest.approx(0.3))]
-    assert events(result) == (expected if span[0] < span[1] else expected[::-1])
+    assert events(result) == (expected if bounds[0] < bounds[1] else expected[::-1])
     assert "backward" in result.event_direction
     assert "seen" not in result
     assert result.sizes["mode"] == 2
@@ -184,9 +184,9 @@ def test_range_that_starts_on_a_bifurcation():
     assert result.x.min() == pytest.approx(-1)
 
 
-@pytest.mark.parametrize("span", [(0, 30), (30, 0.5)])
-def test_lorenz_pitchfork_and_twin_hopf_points_are_each_listed_once(span):
-    result = dj.continuation(lorenz, "a", span)
+@pytest.mark.parametrize("bounds", [(0, 30), (30, 0.5)])
+def test_lorenz_pitchfork_and_twin_hopf_points_are_each_listed_once(bounds):
+    result = dj.continuation(lorenz, "a", bounds)
     assert sorted(events(result)) == [
         ("branch_point", pytest.approx(1, rel=1e-10)),
         ("hopf", pytest.approx(470 / 19, rel=1e-10)),
@@ -258,10 +258,10 @@ def test_lost_branch_is_reported_and_kept(slope, why):
     [
         ({"name": "bet"}, "Did you mean 'beta'"),
         ({"name": ["beta"]}, "Name one parameter"),
-        ({"span": (0.1, 0.1)}, "two different numbers"),
-        ({"span": (0.1, 0.2, 0.3)}, "two different numbers"),
-        ({"span": (0.1, np.inf)}, "finite"),
-        ({"name": "initial_I", "span": (-1, 1)}, "out of range"),
+        ({"bounds": (0.1, 0.1)}, "two different numbers"),
+        ({"bounds": (0.1, 0.2, 0.3)}, "two different numbers"),
+        ({"bounds": (0.1, np.inf)}, "finite"),
+        ({"name": "initial_I", "bounds": (-1, 1)}, "out of range"),
         ({"params": {"beta": 0.2}}, "given twice"),
         ({"periods": 0}, "at least 1"),
         ({"periods": 2}, "taken as unforced"),
@@ -286,4 +286,4 @@ def test_lost_branch_is_reported_and_kept(slope, why):
 )
 def test_bad_input(arguments, message):
     with pytest.raises(dj.InputError, match=message):
-        dj.continuation(**{"model": treated, "name": "beta", "span": (0.1, 0.5), **arguments})
+        dj.continuation(**{"model": treated, "name": "beta", "bounds": (0.1, 0.5), **arguments})

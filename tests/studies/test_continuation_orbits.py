@@ -38,9 +38,9 @@ def at_event(result, kind):
     return result.isel(branch=event.event_branch.item(), step=event.event_step.item())
 
 
-@pytest.mark.parametrize("span", [(0.1, 1), (0.9, 0.1)])  # at 0.9 the initial state is chaotic
-def test_annual_orbit_and_its_multipliers(span):
-    result = dj.continuation(eip, "epsilon", span)
+@pytest.mark.parametrize("bounds", [(0.1, 1), (0.9, 0.1)])  # at 0.9 the initial state is chaotic
+def test_annual_orbit_and_its_multipliers(bounds):
+    result = dj.continuation(eip, "epsilon", bounds)
     annual = result.sel(branch=0).dropna("step")
     point = annual.isel(step=annual.epsilon.argmin("step"))
     assert point.epsilon == 0.1
@@ -109,9 +109,9 @@ def test_warns_if_there_is_no_orbit_of_that_length():
     assert list(result.branch_periods) == [1]
 
 
-@pytest.mark.parametrize("span", [(0.01, 0.1), (0.1, 0.01)])
-def test_seasonal_threshold(span):
-    result = dj.continuation(eip, "beta_h", span, params={"epsilon": 0.9})
+@pytest.mark.parametrize("bounds", [(0.01, 0.1), (0.1, 0.01)])
+def test_seasonal_threshold(bounds):
+    result = dj.continuation(eip, "beta_h", bounds, params={"epsilon": 0.9})
     [(kind, beta_h)] = events(result)
 
     def linearised(t, z):

@@ -14,9 +14,9 @@ def result():
     return dj.continuation(treated, "beta", (0.1, 0.5))
 
 
-@pytest.mark.parametrize("span", [(0.1, 0.5), (0.4, 0.5)], ids=["events", "no events"])
-def test_round_trip_through_zarr(span, tmp_path):
-    result = dj.continuation(treated, "beta", span)
+@pytest.mark.parametrize("bounds", [(0.1, 0.5), (0.4, 0.5)], ids=["events", "no events"])
+def test_round_trip_through_zarr(bounds, tmp_path):
+    result = dj.continuation(treated, "beta", bounds)
     result.to_zarr(tmp_path / "branches.zarr", consolidated=False)
     saved = xr.open_zarr(tmp_path / "branches.zarr", consolidated=False).load()
     xr.testing.assert_identical(saved, result)

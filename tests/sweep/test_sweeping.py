@@ -54,6 +54,14 @@ def test_a_users_strict_jax_settings_do_not_reach_the_engine():
     assert run.r0 == pytest.approx(0.3 / 0.10004)
 
 
+@pytest.mark.parametrize(
+    ("keyword", "message"), [("param", "mean 'params'"), ("store", "sweep only")]
+)
+def test_a_wrong_keyword_is_explained(keyword, message):
+    with pytest.raises(dj.InputError, match=message):
+        dj.simulate(sir, **{keyword: 1})
+
+
 def test_results_carry_units():
     outputs = ["total_cases", "peak_I_h", "peak_day_I_h"]
     ds = dj.sweep(dj.models.sei_asei, {"c_m": [0]}, outputs=outputs)

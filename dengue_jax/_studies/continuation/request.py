@@ -18,16 +18,16 @@ from .problem import Problem
 
 
 def checked_problem(
-    model: Model, name: Any, span: Any, params: Any, initial: Any, forced: Any
+    model: Model, name: Any, bounds: Any, params: Any, initial: Any, forced: Any
 ) -> Problem:
     inputs_of(model)
     if not isinstance(name, str):
         raise InputError(f"Name one parameter to vary, such as 'beta', not {name!r:.60}.")
-    ends = finite_numbers(f"The range of {name}", span)
+    ends = finite_numbers(f"The range of {name}", bounds)
     if ends.shape != (2,) or ends[0] == ends[1]:
         raise InputError(
             f"The range of {name} must be two different numbers, such as (0.1, 0.9), "
-            f"but is {span!r:.60}."
+            f"but is {bounds!r:.60}."
         )
     if forced not in (None, True, False):
         raise InputError(f"forced must be True, False or None, but is {forced!r:.60}.")

@@ -20,7 +20,7 @@ from .result import check_names, to_dataset
 def continuation(
     model: Model,
     name: str,
-    span: Sequence[float],
+    bounds: Sequence[float],
     *,
     params: Mapping[str, float] | None = None,
     initial: Mapping[str, float] | None = None,
@@ -41,7 +41,7 @@ def continuation(
         Its forcing, if it has any, must be periodic.
     name
         The parameter to vary, or ``initial_<compartment>`` to vary a conserved total.
-    span
+    bounds
         The two ends of the range, in either order. The start is found at the first.
     params, initial
         Fixed values by name. The initial state leads to the start, and sets conserved totals.
@@ -74,7 +74,7 @@ def continuation(
     periods, doublings = whole_number("periods", periods), whole_number("doublings", doublings, 0)
     # Trial steps overflow and divide by zero; what is kept is checked to be finite.
     with np.errstate(all="ignore"):
-        problem = checked_problem(model, name, span, params, initial, forced)
+        problem = checked_problem(model, name, bounds, params, initial, forced)
         check_names(problem)
         if not problem.forced and (periods > 1 or doublings):
             raise InputError(
