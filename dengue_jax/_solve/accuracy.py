@@ -75,7 +75,8 @@ def _magnitude_with_derivative(primals: Any, tangents: Any) -> tuple[Array, Arra
 @jax.custom_jvp
 def error_norm(error: Array, y0: Array, y1: Array, slack: Array, rtol: Array) -> Array:
     """The mean square of the error over its allowance. A step is good if this is at most 1."""
-    return jnp.mean(jnp.square(error / (rtol * larger(jnp.abs(y0), jnp.abs(y1)) + slack)))
+    scaled = error / (rtol * larger(jnp.abs(y0), jnp.abs(y1)) + slack)
+    return jnp.sum(jnp.square(scaled)) * (1 / len(scaled))  # the next step waits on a division
 
 
 @error_norm.defjvp

@@ -50,6 +50,12 @@ def _horner(x: Node, coefficients: Sequence[float]) -> Node:
     return total
 
 
+def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:
+    """Its odd and even terms run side by side, which halves the wait for the result."""
+    square = x * x
+    return _horner(square, coefficients[1::2]) * x + _horner(square, coefficients[::2])
+
+
 def _clamp(x: Node, low: float, high: float) -> Node:
     """Clamp, keeping NaN."""
     x = select(x < low, low, x)
@@ -77,7 +83,7 @@ def _exp_term(k: int) -> Fraction:
 
 
 def _small_expm1(r: Node) -> Node:
-    return r * r * _horner(r, _economised(_exp_term, -0.35, 0.35, 11)) + r
+    return r * r * _polynomial(r, _economised(_exp_term, -0.35, 0.35, 11)) + r
 
 
 def _split_exp(x: Node) -> tuple[Node, Node]:
@@ -126,7 +132,7 @@ def _split_log(x: Node) -> tuple[Node, Node]:
     k = (exponent + x.like(_ROUNDER).view(INT)).view(FLOAT) - _ROUNDER
     s = f / (f + 2.0)  # log(1 + f) = 2 atanh(s), and 2 s = f - s f
     z = s * s
-    tail = z * _horner(z, _economised(_log_term, 0.0, 0.0295, 7))
+    tail = z * _polynomial(z, _economised(_log_term, 0.0, 0.0295, 7))
     return select(subnormal, k - 54.0, k), f - s * (f - tail)
 
 
@@ -176,7 +182,7 @@ def _sine_from(x: Node, half_turns: Node, parity: Node, name: str) -> Node:
         r = r - half_turns * part
     r = (r.view(INT) ^ parity.apply("shl", 63)).view(FLOAT)
     z = r * r
-    result = r * (z * _horner(z, _economised(_sin_term, 0.0, 2.47, 8)) + 1.0)
+    result = r * (z * _polynomial(z, _economised(_sin_term, 0.0, 2.47, 8)) + 1.0)
     return x.graph.patched(result, abs(x) > _LARGEST_ANGLE, name, x)
 
 

@@ -72,7 +72,8 @@ class Emitter:
                 "br i1 %more, label %points, label %finished\npoints:",
                 *self._lines,
                 "br label %claim\nfinished:\nret void\n}",
-                'attributes #0 = { nounwind "prefer-vector-width"="512"'
+                # Without a frame pointer LLVM spills vectors unaligned, across cache lines.
+                'attributes #0 = { nounwind "frame-pointer"="all" "prefer-vector-width"="512"'
                 ' "min-legal-vector-width"="512" "probe-stack"="inline-asm" }',
                 '!0 = !{!"branch_weights", i32 1, i32 200}',
             ]

@@ -13,9 +13,9 @@ from .native import NativeFunction, Target, host
 from .optimise import optimise, step_cost
 from .values import Buffer, array_of, checked_dtype
 
-# A second vector in flight hides latency, until the spilled registers overflow the L1 cache.
-# With eight lanes it measured no faster, and more lanes wait for the slowest.
-_LARGEST_STEP_FOR_TWO_VECTORS = 2500
+# A second vector in flight hides the latency of a small step. A larger one measured slower
+# doubled. With eight lanes it measured no faster, and more lanes wait for the slowest.
+_LARGEST_STEP_FOR_TWO_VECTORS = 600
 
 
 def lower(jaxpr: Any, target: Target) -> tuple[Graph, list[bool]]:
