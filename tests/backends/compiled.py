@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import numpy as np
+from backends import emulated
 
 from dengue_jax._backends.simd.kernel import SimdKernel
 from dengue_jax._backends.simd.native import host
@@ -14,6 +15,8 @@ if host().triple.startswith("x86_64"):
     TARGETS["sse2"] = dataclasses.replace(host(), cpu="x86-64", features="")
     if host().has("avx2"):
         TARGETS["avx2"] = dataclasses.replace(host(), cpu="x86-64-v3", features="+avx,+avx2,+fma")
+if emulated.AVAILABLE:
+    TARGETS["arm"] = emulated.ARM
 
 
 def trace(function, *columns):
@@ -22,7 +25,11 @@ def trace(function, *columns):
 
 
 def on_simd(function, *columns, target="host"):
-    return SimdKernel(trace(function, *columns), TARGETS[target])(columns, len(columns[0]), 2)
+    jaxpr = trace(function, *columns)
+    kernel = (
+        emulated.EmulatedKernel(jaxpr) if target == "arm" else SimdKernel(jaxpr, TARGETS[target])
+    )
+    return kernel(columns, len(columns[0]), 2)
 
 
 def assert_matches_jax(function, *columns, target="host", rtol=1e-12, atol=1e-13):

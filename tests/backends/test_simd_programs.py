@@ -1,16 +1,23 @@
+from functools import lru_cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 from backends.compiled import TARGETS, assert_matches_jax, on_simd, trace
+from backends.emulated import ARM, EmulatedKernel
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
+import dengue_jax as dj
+from dengue_jax._backends import mapping
 from dengue_jax._backends.simd.emit import Emitter
 from dengue_jax._backends.simd.graph import Unsupported
 from dengue_jax._backends.simd.kernel import lower
-from dengue_jax._backends.simd.native import Target, prepare
+from dengue_jax._backends.simd.native import prepare
+from dengue_jax._sweep import compiled
 
 RNG = np.random.default_rng(1)
 X = RNG.normal(size=(37, 4))
@@ -147,7 +154,7 @@ def test_matches_jax(name):
 
 @pytest.mark.parametrize("target", [name for name in TARGETS if name != "host"])
 @pytest.mark.parametrize("name", ["long interp", "nested control", "swapped buffers", "rounding"])
-def test_matches_jax_on_older_processors(name, target):
+def test_matches_jax_on_other_processors(name, target):
     assert_matches_jax(PROGRAMS[name], X, K, target=target)
 
 
@@ -156,10 +163,23 @@ def test_float32():
 
 
 def test_compiles_for_arm():
-    arm = Target("aarch64-unknown-linux-gnu", "generic", "+neon")
-    graph, _ = lower(trace(lambda x, k: (record(jnp.exp(x), k), collatz_steps(k)), X, K), arm)
-    module, machine = prepare(Emitter(graph, 2 * arm.lanes).text, arm)
+    graph, _ = lower(trace(lambda x, k: (record(jnp.exp(x), k), collatz_steps(k)), X, K), ARM)
+    module, machine = prepare(Emitter(graph, 2 * ARM.lanes).text, ARM)
     assert "fmla" in machine.emit_assembly(module)
+
+
+@pytest.mark.skipif("arm" not in TARGETS, reason="needs QEMU and a cross compiler")
+def test_a_sweep_on_arm_matches_vmap(monkeypatch):
+    def run(backend):
+        outputs = ["total_cases", "peak_day_I_h", "I_h", "r0", "total_cases_gradient_beta"]
+        grid = {"beta": [0.2, 0.5, 0.9], "epsilon": [0, 0.4, 0.8]}
+        return dj.sweep(dj.models.sei_asei, grid, outputs=outputs, rtol=1e-9, backend=backend)
+
+    built = []
+    monkeypatch.setattr(mapping, "SimdKernel", lambda x: built.append(x) or EmulatedKernel(x))
+    monkeypatch.setattr(compiled, "_compile", lru_cache(compiled._compile.__wrapped__))
+    xr.testing.assert_allclose(run("simd"), run("vmap"), rtol=1e-6, atol=0)
+    assert built
 
 
 def bounded_loop(a, b):
