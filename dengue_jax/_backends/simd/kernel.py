@@ -15,7 +15,7 @@ from .values import Buffer, array_of, checked_dtype
 
 # A second vector in flight hides the latency of a small step. A larger one measured slower
 # doubled. With eight lanes it measured no faster, and more lanes wait for the slowest.
-_LARGEST_STEP_FOR_TWO_VECTORS = 600
+_LARGEST_STEP_FOR_TWO_VECTORS = 500
 
 
 def lower(jaxpr: Any, target: Target) -> tuple[Graph, list[bool]]:
