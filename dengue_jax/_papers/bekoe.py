@@ -7,7 +7,6 @@ import xarray as xr
 
 import dengue_jax as dj
 
-from .._data.chiang_mai import chiang_mai_cases
 from . import figures
 from .checks import Check, number, reading, statement, unreproducible
 from .paper import Paper, Picture, Section, Table, defaults
@@ -91,7 +90,7 @@ def _readings(run: xr.Dataset) -> list[Check]:
 
 def _year_2013() -> Section:
     run = _runs([2013]).isel(point=0)
-    roots, cases = _starting_eigenvalues(run) / 1e6, chiang_mai_cases()
+    roots, cases = _starting_eigenvalues(run) / 1e6, dj.chiang_mai_cases()
     national = "It rests on national surveillance data, which the thesis does not tabulate."
     checks = [
         number(
@@ -138,7 +137,7 @@ def _year_2013() -> Section:
 
 
 def _yearly_curves(runs: xr.Dataset) -> Picture:
-    cases, axes = chiang_mai_cases(), figures.panels(len(_YEARS), 4)
+    cases, axes = dj.chiang_mai_cases(), figures.panels(len(_YEARS), 4)
     for i, (ax, year) in enumerate(zip(axes, _YEARS, strict=True)):
         months = cases[cases.start.dt.year == year]
         ax.plot(runs.time, runs.I_h[i], label="infectious people, simulated")
