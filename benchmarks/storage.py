@@ -53,7 +53,7 @@ def storing(store, scale):
     memory, stored = best_seconds(
         lambda: sweep(1e6 * scale, SUMMARIES),
         lambda: sweep(1e6 * scale, SUMMARIES, store=store, overwrite=True),
-        repeats=2,
+        repeats=5,
     )
     return {"seconds_in_memory": memory, "seconds_stored": stored}
 

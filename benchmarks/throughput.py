@@ -13,6 +13,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,8 @@ import peers
 from measuring import CORES, OUT, best_seconds, report, seconds
 from workloads import WORKS, rows
 
-TARGETS = (1e-4, 1e-6, 1e-8)
+TARGETS = {1e-4: 1, 1e-6: 5, 1e-8: 1}  # error: timed runs
+RUN_SECONDS = 0.5
 TOLERANCES = 10 ** -np.arange(2, 13.1, 0.5)
 ORDERS = np.exp(-2.0 * np.arange(2, 19) + 0.01)  # heyoka's tolerance only chooses its order
 OURS = "dengue_jax"
@@ -103,7 +105,8 @@ def entries(key, store):
     yield peer("SciPy", "LSODA", peers.scipy_lsoda(key, CORES))
 
 
-def measure(key, entry, reference):
+def calibrate(key, entry, reference):
+    """For each target that the solver can meet, its row of results and the call to time."""
     work = WORKS[key]
     coarse, errors = work.grid(64), {}
 
@@ -115,31 +118,33 @@ def measure(key, entry, reference):
 
     rung = 0
     start_up = seconds(lambda: error(0))
-    timed = {}
     for target in TARGETS:
         while rung < len(entry.tolerances) - 1 and error(rung) > target:
             rung += 1
         if error(rung) > target:
             break
-        tolerance = entry.tolerances[rung]
-        if rung not in timed:
-            grid = work.grid(entry.least_points)
-            rate = len(rows(grid)) / seconds(lambda g=grid, t=tolerance: entry.run(g, t))
-            grid = work.grid(max(entry.least_points, 0.7 * rate))
-            (best,) = best_seconds(
-                lambda g=grid, t=tolerance: entry.run(g, t), repeats=3 if target == 1e-6 else 1
-            )
-            timed[rung] = 1e6 * best / len(rows(grid))
-        yield {
+        tolerance, trial = entry.tolerances[rung], work.grid(entry.least_points)
+        rate = len(rows(trial)) / seconds(partial(entry.run, trial, tolerance))
+        grid = work.grid(max(entry.least_points, RUN_SECONDS * rate))
+        result = {
             "work": key,
             "solver": entry.name,
             "variant": entry.variant,
             "target": target,
             "error": error(rung),
             "tolerance": tolerance,
-            "microseconds": timed[rung],
+            "points": len(rows(grid)),
             "first_call_seconds": start_up,
         }
+        yield result, partial(entry.run, grid, tolerance)
+
+
+def timed(trials):
+    """The solvers take turns at each target, so that a noisy moment does not decide a ratio."""
+    for target, repeats in TARGETS.items():
+        results, calls = zip(*(x for x in trials if x[0]["target"] == target), strict=True)
+        for result, best in zip(results, best_seconds(*calls, repeats=repeats), strict=True):
+            yield result | {"microseconds": 1e6 * best / result["points"]}
 
 
 def fastest(results, key, name, target):
@@ -190,9 +195,11 @@ def main(keys):
         else:
             reference = peers.heyoka_batch(key, CORES)(coarse, 1e-17)
         with tempfile.TemporaryDirectory() as folder:
+            trials = []
             for entry in entries(key, Path(folder) / "series.zarr"):
                 print(f"({key}) {entry.name}, {entry.variant}", file=sys.stderr, flush=True)
-                results += measure(key, entry, reference)
+                trials += calibrate(key, entry, reference)
+            results += timed(trials)
     names = list(dict.fromkeys(r["solver"] for r in results))
     lines = []
     for key in keys:
