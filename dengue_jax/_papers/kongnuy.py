@@ -144,7 +144,7 @@ def _trends() -> Section:
         result = _steady(beta_hv=[0.8], **{parameter: np.linspace(0.05, 1, 96)})
         for name in _STATE:
             y, sign = result[f"endemic_{name}"], 1 if name in rising else -1
-            turn = float((sign * y).idxmax())
+            turn = float(result[parameter].values[np.nanargmax(sign * y.values)])
             checks.append(
                 statement(
                     f"Fig. 9{panel}: {name} {'rises' if sign > 0 else 'falls'} with {parameter}",
