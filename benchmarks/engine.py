@@ -13,8 +13,10 @@ from workloads import WORKS, rows
 
 import dengue_jax as dj
 from dengue_jax._backends.mapping import Mapped
+from dengue_jax._point.job import Job
+from dengue_jax._point.settings import Settings
 from dengue_jax._sweep.grid import as_grid
-from dengue_jax._sweep.job import Job
+from dengue_jax._sweep.ordering import on_grid
 
 MODEL, WORK = dj.models.sei_asei, WORKS["a"]
 
@@ -59,9 +61,9 @@ def peak_flops():
 def achieved_flops():
     """Only the steps that points needed count, not those of lanes that were waiting."""
     grid = as_grid(WORK.grid(125_000))
-    job = Job(MODEL, grid.values, outputs=["total_cases", "steps"], backend="simd")
-    steps, per_step = job.on_grid(grid, 1)["steps"].sum(), job.compile().kernel.flops_per_step
-    return per_step, steps * per_step / best_seconds(lambda: job.on_grid(grid, 1))[0]
+    job = Job(MODEL, grid.values, Settings(outputs=["total_cases", "steps"], backend="simd"))
+    steps, per_step = on_grid(job, grid, 1)["steps"].sum(), job.compile().kernel.flops_per_step
+    return per_step, steps * per_step / best_seconds(lambda: on_grid(job, grid, 1))[0]
 
 
 def sweep(grid):

@@ -13,6 +13,7 @@ from ._model.forcing import seasonal as seasonal
 from ._model.model import Model as Model
 from ._model.quantities import Compartment as Compartment
 from ._model.quantities import Parameter as Parameter
+from ._point.series import series as series
 from ._store.reading import open as open
 from ._studies.attractors import attractors as attractors
 from ._studies.continuation.study import continuation as continuation
@@ -27,7 +28,6 @@ from ._studies.sensitivity import sample as sample
 from ._studies.sensitivity import sobol_indices as sobol_indices
 from ._studies.surveillance import describe_cases as describe_cases
 from ._sweep.grid import points as points
-from ._sweep.series import series as series
 from ._sweep.single import equilibria as equilibria
 from ._sweep.single import r0 as r0
 from ._sweep.single import r0_elasticities as r0_elasticities

@@ -9,8 +9,8 @@ from problems import ROOT, shared_file
 
 import dengue_jax as dj
 from dengue_jax._cli.main import main
+from dengue_jax._point.outputs import KINDS
 from dengue_jax._status import Status
-from dengue_jax._sweep.outputs import KINDS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

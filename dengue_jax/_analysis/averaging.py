@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model.equations import Equations, Pieces, Values
+from .._model.equations import Equations
 from .._model.forcing import YEAR, Seasonal
 from .._model.jaxprs import dependence
 from .._solve.lanes import if_any, where
+from .._types import Pieces, Values
 
 Tree = TypeVar("Tree")
 

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model.equations import Equations, Pieces, Scalars
+from .._model.equations import Equations
 from .._solve.lanes import where
 from .._solve.loop import Observer
 from .._solve.system import System
+from .._types import Pieces, Scalars
 from .states import placed
 from .structure import conserving, restricted
 

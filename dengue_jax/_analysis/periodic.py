@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._model.equations import Equations, Pieces, Scalars, Values
+from .._model.equations import Equations
 from .._solve.lanes import larger, where, while_any
 from .._solve.loop import Observer, Solution, integrate
 from .._solve.methods import Method
@@ -20,6 +20,7 @@ from .._solve.model_system import longest_step
 from .._solve.sparse import Factorised
 from .._solve.system import Limits, System
 from .._status import Status
+from .._types import Pieces, Scalars, Values
 from .growth import Renormalised
 from .perron import spectral_radius
 from .reproduction import infection_terms, invaded_state, r0_at

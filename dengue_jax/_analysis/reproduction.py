@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 
 from .._errors import InputError
-from .._model.equations import Equations, Pieces, Scalars, Values
+from .._model.equations import Equations
 from .._model.jaxprs import dependence
 from .._model.tracing import Edge
 from .._solve.lanes import where
 from .._solve.sparse import Factorised, Matrix, jacobian
 from .._tracing import precision
+from .._types import Pieces, Scalars, Values
 from .averaging import average
 from .perron import spectral_radius
 from .states import before_infection, disease_free, off_zero, placed, uninfected
@@ -33,7 +34,7 @@ def check_has_infections(equations: Equations, output: str) -> None:
         )
     if not equations.infected:
         raise InputError(f"{output} needs the infected compartments. Give {name} infected=(...).")
-    if omitted := _infectious_but_not_listed(Equations.of(equations.model)):
+    if omitted := _infectious_but_not_listed(equations.exact):
         raise InputError(
             f"New infections in {name} go on when all of {', '.join(equations.model.infected)} are "
             f"zero. Add the infectious among {', '.join(omitted)} to infected=."

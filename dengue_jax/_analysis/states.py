@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model.equations import Equations, Pieces, Scalars, Values
+from .._model.equations import Equations
 from .._model.tracing import stated_disease_free
 from .._solve.sparse import dense
+from .._types import Pieces, Scalars, Values
 from .averaging import average
 from .steady import SteadyProblem
 from .structure import restricted, without_laws

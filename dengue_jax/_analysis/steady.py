@@ -14,9 +14,9 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._model.equations import Pieces, Scalars
 from .._solve.lanes import larger, where, while_any
 from .._solve.sparse import Factorised, Matrix, jacobian
+from .._types import Pieces, Scalars
 from .structure import Laws, conserving
 
 Tree = TypeVar("Tree")

@@ -14,10 +14,10 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from .._errors import InputError
-from .._model.equations import Equations, Scalars
+from .._model.equations import Equations
 from .._model.forcing import YEAR
-from .._model.model import inputs_of
 from .._tracing import precision
+from .._types import Scalars
 
 Laws = Sequence[Sequence[float]]
 _LONGEST_PERIOD = 40 * YEAR
@@ -103,7 +103,7 @@ def _probe(equations: Equations) -> Callable[..., np.ndarray]:
 @lru_cache(64)
 def _check_repeats(equations: Equations) -> None:
     model = equations.model
-    exact = Equations.of(model)
+    exact = equations.exact
     t, *rest = _samples(exact, frozenset())
     now, later = (_probe(exact)(t + shift, *rest) for shift in (0.0, model.period or 0.0))
     differs = np.abs(now - later) > 1e-6 * np.abs(now)
@@ -125,9 +125,9 @@ def _check_repeats(equations: Equations) -> None:
 def with_laws(equations: Equations, values: Mapping[str, Any]) -> Equations:
     """Fill in the conserved totals, counting those that hold because a fixed value is zero."""
     forced = {name for name, _ in equations.forcings}
-    inputs = inputs_of(equations.model).keys() - forced
+    inputs = equations.model.inputs.keys() - forced
     zeros = frozenset(name for name in inputs & values.keys() if not np.any(values[name]))
-    return replace(equations, laws=_laws(Equations.of(equations.model), zeros))
+    return replace(equations, laws=_laws(equations.exact, zeros))
 
 
 @lru_cache(256)

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.equations import Equations, Values
+from .._model.equations import Equations
 from .._model.forcing import YEAR
 from .._solve.loop import Observer, integrate
 from .._solve.methods import Method
 from .._solve.model_system import model_system
 from .._solve.observers import AfterBurnIn, Extreme, Saves, Totals
 from .._solve.system import Limits
+from .._types import Values
 from .cycles import Cycles
 from .growth import Lyapunov, with_tangent
 from .reproduction import r_effective

@@ -6,18 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._errors import InputError, unknown_name, warn
+from .._compiler.graph import Unsupported
+from .._errors import InputError, warn
 from .._tracing import plain_jaxpr, precision
-from .simd.graph import Unsupported
 from .simd.kernel import SimdKernel
 from .vmap import VmapKernel
-
-BACKENDS = ("auto", "simd", "vmap")
-
-
-def check_backend(backend: str) -> None:
-    if backend not in BACKENDS:
-        raise unknown_name("backend", backend, BACKENDS)
 
 
 class Mapped:

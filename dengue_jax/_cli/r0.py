@@ -16,14 +16,14 @@ def add_parser(commands: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from .._model.equations import Equations
+    from .._model.model import equations_of
     from .._sweep import single
 
     model = options.model_from(args.model)
     params = options.params_from(args, model)
     r0 = single.r0(model, params=params)
     rows = [["R0 squared", f"{r0**2:.8g}"]]
-    if any(Equations.of(model).varies_in_time):
+    if any(equations_of(model).varies_in_time):
         periodic = single.r0_periodic(model, params=params)
         rows.append(
             ["periodic R0", f"{periodic:.8g} (the threshold under forcing; R0 averages the rates)"]

@@ -73,9 +73,10 @@ def add_parser(commands: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from .._point.job import Job
+    from .._point.settings import Settings
     from .._sweep.grid import as_grid, points
-    from .._sweep.job import Job
-    from .._sweep.sweep import Run
+    from .._sweep.run import Run
 
     if args.overwrite and args.store is None:
         raise InputError("--overwrite needs --store PATH.")
@@ -88,16 +89,10 @@ def run(args: argparse.Namespace) -> int:
         key: value for key in ("sheet", "encoding", "decimal") if (value := getattr(args, key))
     }
     grid = points(args.points, **reading) if args.points else as_grid(options.axes_from(args))
+    outputs = args.output and [name.strip() for text in args.output for name in text.split(",")]
+    params = options.params_from(args, model, grid.values)
     job = Job(
-        model,
-        grid.values,
-        outputs=args.output and [name.strip() for text in args.output for name in text.split(",")],
-        params=options.params_from(args, model, grid.values),
-        days=args.days,
-        burn_in=args.burn_in,
-        save_every=args.save_every,
-        dtype=args.dtype,
-        **options.solver_options(args),
+        model, grid.values, Settings.among(vars(args) | {"outputs": outputs, "params": params})
     )
     began = time.perf_counter()
     with _client(args) as client:
@@ -131,8 +126,8 @@ def _ranges(result: Any, names: list[str]) -> str:
 @contextmanager
 def _client(args: argparse.Namespace) -> Iterator[Any]:
     if args.workers is not None:
+        from .._point.settings import whole_number
         from .._sweep.local_cluster import local_client
-        from .._sweep.settings import whole_number
 
         with local_client(whole_number("--workers", args.workers)) as client:
             yield client

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._text import table
-from .tracing import Traced
+from .declaration import Declaration
+from .equations import Equations
 
 Section = tuple[str, Sequence[str], list[list[str]]]
 
@@ -21,17 +22,18 @@ def _range(low: float, high: float) -> str:
     return f"{low:g} to {high:g}"
 
 
-def _sections(model: Any, traced: Traced) -> list[Section]:
+def _sections(equations: Equations) -> list[Section]:
+    model = equations.model
     compartments = [
         [name, _number(c.initial), c.unit, "yes" if name in model.infected else "", c.meaning]
         for name, c in model.compartments.items()
     ]
-    flows = [[e.kind, e.source or "", e.target or "", e.name or ""] for e in traced.edges or ()]
+    flows = [[e.kind, e.source or "", e.target or "", e.name or ""] for e in equations.edges or ()]
     params = [
         [name, _number(p.default), p.unit, _range(*p.bounds), p.meaning]
         for name, p in model.params.items()
     ]
-    forcings = [[name, type(forcing).__name__.lower()] for name, forcing in model._forcings]
+    forcings = [[name, type(forcing).__name__.lower()] for name, forcing in model.forcings]
     presets = [
         [name, ", ".join(f"{key}={_number(value)}" for key, value in values.items())]
         for name, values in model.presets.items()
@@ -46,18 +48,16 @@ def _sections(model: Any, traced: Traced) -> list[Section]:
     return [section for section in sections if section[2]]
 
 
-def _heading(model: Any) -> str:
+def _heading(model: Declaration) -> str:
     return f"{model.name}: {model.description}" if model.description else model.name
 
 
-def as_text(model: Any, traced: Traced) -> str:
-    parts = [
-        f"{title}\n{table(header, rows, 2)}" for title, header, rows in _sections(model, traced)
-    ]
-    return "\n\n".join([_heading(model), *parts])
+def as_text(equations: Equations) -> str:
+    parts = [f"{title}\n{table(header, rows, 2)}" for title, header, rows in _sections(equations)]
+    return "\n\n".join([_heading(equations.model), *parts])
 
 
-def as_html(model: Any, traced: Traced) -> str:
+def as_html(equations: Equations) -> str:
     def row(tag: str, cells: Sequence[str]) -> str:
         inner = (f'<{tag} style="text-align:left">{html.escape(x)}</{tag}>' for x in cells)
         return f"<tr>{''.join(inner)}</tr>"
@@ -65,6 +65,6 @@ def as_html(model: Any, traced: Traced) -> str:
     tables = [
         f"<table><caption>{title}</caption>{row('th', header)}"
         f"{''.join(row('td', cells) for cells in rows)}</table>"
-        for title, header, rows in _sections(model, traced)
+        for title, header, rows in _sections(equations)
     ]
-    return f"<div><p><b>{html.escape(_heading(model))}</b></p>{''.join(tables)}</div>"
+    return f"<div><p><b>{html.escape(_heading(equations.model))}</b></p>{''.join(tables)}</div>"

@@ -10,15 +10,12 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from .._errors import InputError
+from .._types import Jaxpr, Pieces, Scalars, Values
+from .declaration import INITIAL_PREFIX, Declaration
 from .forcing import Forcing
 from .jaxprs import dependence, switches
-from .model import INITIAL_PREFIX, Model, inputs_of, traced
 from .quantities import Namespace
-from .tracing import Edge, scalar
-
-Values = Mapping[str, Array]  # every parameter and every initial_<compartment>
-Scalars = Sequence[Array]
-Pieces = tuple[Array, ...]  # the current piece of each forcing
+from .tracing import Edge, scalar, trace
 
 
 @dataclass(frozen=True)
@@ -57,17 +54,24 @@ class Equations:
     and are filled in by `_analysis.structure` where an output needs them.
     """
 
-    model: Model = field(compare=False)
-    jaxpr: Any = field(compare=False)
+    model: Declaration = field(compare=False)
+    jaxpr: Jaxpr = field(compare=False)
     edges: tuple[Edge, ...] | None
     fingerprint: str
     period: float | None = None
     laws: tuple[tuple[float, ...], ...] = ()
+    _in_float64: "Equations | None" = field(default=None, compare=False)
 
     @classmethod
-    def of(cls, model: Model, dtype: str = "float64") -> "Equations":
-        trace = traced(model, dtype)
-        return cls(model, trace.rates, trace.edges, trace.fingerprint)
+    def traced(cls, model: Declaration, dtype: str = "float64") -> "Equations":
+        found = trace(model, dtype)
+        exact = None if dtype == "float64" else cls.traced(model)
+        return cls(model, found.rates, found.edges, found.fingerprint, _in_float64=exact)
+
+    @property
+    def exact(self) -> "Equations":
+        """In float64 and with nothing filled in, for questions about the model itself."""
+        return self._in_float64 or replace(self, period=None, laws=())
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A jaxpr does not pickle, so a worker traces the model again."""
@@ -88,7 +92,7 @@ class Equations:
 
     @property
     def forcings(self) -> tuple[tuple[str, Forcing], ...]:
-        return self.model._forcings
+        return self.model.forcings
 
     def resolve(self, given: Values, nudges: Values | None = None) -> dict[str, Array]:
         """Every input: as `given`, or else its default. `nudges` are added, to differentiate by."""
@@ -192,8 +196,10 @@ class Equations:
         return any(dependence(self.jaxpr, [1] + [0] * (len(self.jaxpr.in_avals) - 1)))
 
 
-def _retraced(model: Model, dtype: str, fingerprint: str, period: Any, laws: Any) -> Equations:
-    equations = Equations.of(model, dtype)
+def _retraced(
+    model: Declaration, dtype: str, fingerprint: str, period: Any, laws: Any
+) -> Equations:
+    equations = Equations.traced(model, dtype)
     if equations.fingerprint != fingerprint:
         raise InputError(
             f"The equations of {model.name} differ on a worker. Give the workers the same model "
@@ -205,8 +211,8 @@ def _retraced(model: Model, dtype: str, fingerprint: str, period: Any, laws: Any
 class _Resolver:
     """Stands in for `p` while defaults that follow other parameters are worked out."""
 
-    def __init__(self, model: Model, given: Values, nudges: Values) -> None:
-        self._inputs, self._given, self._nudges = inputs_of(model), given, nudges
+    def __init__(self, model: Declaration, given: Values, nudges: Values) -> None:
+        self._inputs, self._given, self._nudges = model.inputs, given, nudges
         self._values: dict[str, Array] = {}
         self._open: list[str] = []
 

@@ -2,22 +2,32 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, cast
+from dataclasses import dataclass
+from typing import Any
 
 from .._errors import InputError, unknown_name
 from . import display
+from .declaration import INITIAL_PREFIX, Declaration
+from .equations import Equations
 from .flows import Flow
 from .forcing import Forcing
-from .quantities import NON_NEGATIVE, Compartment, Parameter, check_names, one_number
-from .tracing import Traced, captured_values, trace
+from .quantities import Compartment, Parameter, check_names, one_number
 
 Initial = float | Callable[[Any], Any]
-INITIAL_PREFIX = "initial_"
 
 
 class Preset(dict[str, float]):
     """A named parameter set. Unlike in other `params`, an entry gives way to a swept axis."""
+
+
+@dataclass(frozen=True)
+class _VectorField:
+    """Marks a function that returns derivatives in place of flows."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *args: object) -> Any:
+        return self.function(*args)
 
 
 class Model:
@@ -82,8 +92,6 @@ class Model:
         self._forcings: tuple[tuple[str, Forcing], ...] = ()
         self._check()
 
-    _has_flows = True
-
     @staticmethod
     def from_vector_field(
         name: str, f: Callable[[Any, Any, Any], Mapping[str, Any]], **options: Any
@@ -93,10 +101,7 @@ class Model:
         It takes the keywords of `Model`. Its states may be negative, and it has everything but
         reproduction numbers and ``solver="nsfd"``, which need flows.
         """
-        model = Model.__new__(Model)
-        model._has_flows = False
-        Model.__init__(model, name, cast(Any, f), **options)
-        return model
+        return Model(name, _VectorField(f) if callable(f) else f, **options)
 
     def force(self, **forcings: Forcing) -> "Model":
         """A copy in which each named parameter follows a `seasonal`, `pulse` or `series`.
@@ -126,13 +131,10 @@ class Model:
         return model
 
     def __repr__(self) -> str:
-        return display.as_text(self, traced(self))
+        return display.as_text(equations_of(self))
 
     def _repr_html_(self) -> str:
-        return display.as_html(self, traced(self))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_traces": {}}  # jaxprs do not pickle
+        return display.as_html(equations_of(self))
 
     def _check(self) -> None:
         check_names("compartment", self.compartments)
@@ -154,29 +156,34 @@ class Model:
                 if name not in known:
                     raise unknown_name("parameter in a preset", name, known)
                 known[name].check(name, value)
-        self._traces: dict[str, tuple[Any, Traced]] = {}
-        traced(self)
+        equations_of(self)
 
 
-def inputs_of(model: Model) -> dict[str, Parameter]:
-    """All that can be set or swept: the parameters, and `initial_<compartment>`."""
+def declared(model: Model | Declaration) -> Declaration:
+    if isinstance(model, Declaration):
+        return model
     if not isinstance(model, Model):
         raise InputError(f"Expected a Model, such as dj.models.sei_asei, but got {model!r:.60}.")
-    starts = {}
-    for name, compartment in model.compartments.items():
-        start = Parameter(compartment.initial, compartment.unit, f"initial {name}")
-        starts[INITIAL_PREFIX + name] = (
-            replace(start, bounds=NON_NEGATIVE) if model._has_flows else start
-        )
-    return model.params | starts
+    function = model._function
+    return Declaration(
+        name=model.name,
+        description=model.description,
+        function=function.function if isinstance(function, _VectorField) else function,
+        has_flows=not isinstance(function, _VectorField),
+        compartments=dict(model.compartments),
+        params=dict(model.params),
+        infected=model.infected,
+        period=model.period,
+        disease_free=model._disease_free,
+        forcings=model._forcings,
+        presets=dict(model.presets),
+    )
 
 
-def traced(model: Model, dtype: str = "float64") -> Traced:
-    """The model's functions as jaxprs, traced anew if a global that they read has changed."""
-    defaults = {name: parameter.default for name, parameter in inputs_of(model).items()}
-    functions = [model._function, model._disease_free, *defaults.values()]
-    seen, result = model._traces.get(dtype, (None, None))
-    if result is None or seen != captured_values(functions):
-        result = trace(model, defaults, dtype)
-        model._traces[dtype] = (captured_values(functions), result)
-    return result
+def inputs_of(model: Model | Declaration) -> dict[str, Parameter]:
+    return declared(model).inputs
+
+
+def equations_of(model: Model | Declaration, dtype: str = "float64") -> Equations:
+    """Traced anew at each call, since a constant that the model reads may have changed."""
+    return Equations.traced(declared(model), dtype)

@@ -1,20 +1,19 @@
 """Run a user's model function once, check what it returns, and keep it as a jaxpr."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
-from types import CodeType, FunctionType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from .._errors import InputError, unknown_name
 from .._tracing import plain_jaxpr, precision
+from .._types import Jaxpr
+from .declaration import Declaration
 from .flows import Flow
 from .jaxprs import digest
 from .quantities import Namespace, check_names
@@ -34,18 +33,19 @@ class Edge:
 class Traced:
     """`rates` maps (t, *y, *p) to one rate for each edge, or to dy/dt if there are no flows."""
 
-    rates: Any
+    rates: Jaxpr
     edges: tuple[Edge, ...] | None
     fingerprint: str
 
 
-def trace(model: Any, defaults: Mapping[str, Any], dtype: str) -> Traced:
+def trace(model: Declaration, dtype: str) -> Traced:
+    defaults = {name: parameter.default for name, parameter in model.inputs.items()}
     edges: list[Edge] = []
 
     def rates(t: Any, y: Sequence[Any], p: Sequence[Any]) -> list[Any]:
         state = Namespace("compartment", dict(zip(model.compartments, y, strict=True)))
-        result = model._function(t, state, named(p))
-        if not model._has_flows:
+        result = model.function(t, state, named(p))
+        if not model.has_flows:
             return _by_compartment(model, result, "derivative", complete=True)
         flows = _checked_flows(model, result)
         edges.extend(Edge(flow.kind, flow.source, flow.target, flow.name) for flow in flows)
@@ -58,7 +58,7 @@ def trace(model: Any, defaults: Mapping[str, Any], dtype: str) -> Traced:
         values = dict(zip(model.params, p, strict=True))
         derived = [scalar(k, f(named(p))) for k, f in defaults.items() if callable(f)]
         forced = []
-        for name, forcing in model._forcings:
+        for name, forcing in model.forcings:
             numbers = {key.removeprefix(f"{name}_"): value for key, value in values.items()}
             piece = forcing.piece_at(t, numbers, "left")
             forced += [
@@ -72,18 +72,19 @@ def trace(model: Any, defaults: Mapping[str, Any], dtype: str) -> Traced:
         jaxpr = jax.make_jaxpr(rates)(x, [x] * len(model.compartments), [x] * len(model.params))
         rest = plain_jaxpr(everything_else, x, [x] * len(model.params))[0]
         plain = plain_jaxpr(jaxpr_as_fun(jaxpr), *[x] * len(jaxpr.in_avals))[0]
-    names = [list(model.compartments), list(model.params), model.infected, model.period, edges]
+    names: list[object] = [list(model.compartments), list(model.params), model.infected]
+    names += [model.period, edges]
     names.append([name for name, default in defaults.items() if callable(default)])
-    names.append([(name, type(forcing).__name__) for name, forcing in model._forcings])
+    names.append([(name, type(forcing).__name__) for name, forcing in model.forcings])
     text = f"{names} {digest(plain)} {digest(rest)}"
     fingerprint = hashlib.sha256(text.encode()).hexdigest()[:32]
-    return Traced(jaxpr, tuple(edges) if model._has_flows else None, fingerprint)
+    return Traced(jaxpr, tuple(edges) if model.has_flows else None, fingerprint)
 
 
-def stated_disease_free(model: Any, p: Mapping[str, Any]) -> list[Any] | None:
-    if model._disease_free is None:
+def stated_disease_free(model: Declaration, p: Mapping[str, Any]) -> list[Any] | None:
+    if model.disease_free is None:
         return None
-    state = model._disease_free(Namespace("parameter", p))
+    state = model.disease_free(Namespace("parameter", p))
     return _by_compartment(model, state, "disease-free value", complete=False)
 
 
@@ -100,7 +101,7 @@ def scalar(what: str, value: Any) -> Any:
     return array.reshape(())
 
 
-def _by_compartment(model: Any, values: Any, what: str, *, complete: bool) -> list[Any]:
+def _by_compartment(model: Declaration, values: Any, what: str, *, complete: bool) -> list[Any]:
     if not isinstance(values, Mapping):
         raise InputError(
             f"{model.name} must return a dict with the {what} of each compartment, "
@@ -113,7 +114,7 @@ def _by_compartment(model: Any, values: Any, what: str, *, complete: bool) -> li
     return [scalar(f"{what} of {name}", values.get(name, 0.0)) for name in model.compartments]
 
 
-def _checked_flows(model: Any, result: Any) -> list[Flow]:
+def _checked_flows(model: Declaration, result: Any) -> list[Flow]:
     flows = list(result) if isinstance(result, Sequence | Iterator) else []
     if not flows or not all(isinstance(flow, Flow) for flow in flows):
         raise InputError(
@@ -145,48 +146,3 @@ def _explained_errors(name: str) -> Iterator[None]:
             f"JAX cannot trace {name}. Use jax.numpy in place of numpy or math, and jnp.where, "
             "jnp.minimum or jnp.maximum in place of if, min or max."
         ) from error
-
-
-def captured_values(functions: Sequence[Any]) -> list[Any]:
-    """A comparable record of the globals and closure variables that `functions` read.
-
-    In a notebook one of them may change between sweeps, and a stale trace would ignore that.
-    """
-    seen: set[int] = set()
-
-    def names_in(code: CodeType) -> Iterator[str]:
-        yield from code.co_names
-        for const in code.co_consts:
-            if isinstance(const, CodeType):
-                yield from names_in(const)
-
-    def record(value: Any, origin: Any) -> Any:
-        if isinstance(value, int | float | str | np.generic):
-            return repr(value)
-        if isinstance(value, np.ndarray):
-            return value.shape, hash(value.tobytes())
-        if id(value) in seen:
-            return id(value)
-        seen.add(id(value))
-        parts: list[Any] = []
-        if isinstance(value, FunctionType) and value.__globals__ is origin:
-            parts = [value.__globals__.get(name) for name in names_in(value.__code__)]
-            parts += [_contents(cell) for cell in value.__closure__ or ()]
-        elif isinstance(value, partial):
-            parts = [value.func, *value.args, *value.keywords.values()]
-        elif isinstance(value, list | tuple | dict):
-            parts = list(value.values() if isinstance(value, dict) else value)
-        return id(value), [record(part, origin) for part in parts]
-
-    return [record(f, _globals_of(f)) for f in functions]
-
-
-def _globals_of(function: Callable[..., Any] | None) -> Any:
-    return getattr(getattr(function, "func", function), "__globals__", None)
-
-
-def _contents(cell: Any) -> Any:
-    try:
-        return cell.cell_contents
-    except ValueError:  # not assigned yet
-        return None

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._model.equations import Pieces
 from .._status import STIFF, Status
+from .._types import Pieces
 from . import controller
 from .accuracy import Slack, error_norm, smallest_kept
 from .lanes import if_any, where, while_any

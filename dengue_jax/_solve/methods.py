@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._errors import InputError, unknown_name
-from .._model.equations import Pieces
+from .._types import Pieces
 from .rodas import Rodas5P, combination
 from .system import System
 

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.equations import Equations, Pieces, Scalars, Values
+from .._model.equations import Equations
 from .._model.forcing import YEAR, Seasonal
+from .._types import Pieces, Scalars, Values
 from .sparse import Factorised, Matrix
 from .system import System
 

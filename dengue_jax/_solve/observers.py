@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._model.equations import Scalars
+from .._types import Scalars
 from .lanes import if_any, where, while_any
 from .loop import Observer, Step
 

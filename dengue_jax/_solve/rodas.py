@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.equations import Scalars
+from .._types import Scalars
 from .sparse import Factorised, jacobian
 
 # fmt: off

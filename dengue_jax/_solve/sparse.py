@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.equations import Scalars
 from .._model.jaxprs import dependence
+from .._types import Scalars
 
 Matrix = dict[tuple[int, int], Array]
 

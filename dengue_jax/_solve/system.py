@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.equations import Pieces, Scalars, Schedule
+from .._model.equations import Schedule
+from .._types import Pieces, Scalars
 
 
 class Limits(NamedTuple):

@@ -2,42 +2,22 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
 import numpy as np
 
+from .._variables import STATUS as STATUS
+from .._variables import Coordinate, Variable
+
 Block = tuple[int, ...]  # a position in the grid of blocks
 Region = tuple[slice, ...]
-
-STATUS = "status"
 
 _FEWEST_POINTS = 256
 _MOST_POINTS = 2**20
 _MOST_BYTES = 2**25
 _MOST_PADDING = 1.5
-
-
-@dataclass(frozen=True)
-class Variable:
-    """An output. `dims` are those it has beyond the grid's, such as time."""
-
-    dims: tuple[str, ...] = ()
-    dtype: str = "float64"
-    attrs: Mapping[str, Any] = field(default_factory=dict)
-
-    @property
-    def fill(self) -> Any:
-        """What it holds where nothing has been computed."""
-        return {"f": np.nan, "c": complex(np.nan, 0), "b": False}.get(np.dtype(self.dtype).kind, -1)
-
-
-@dataclass(frozen=True)
-class Coordinate:
-    dim: str
-    values: np.ndarray
-    attrs: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

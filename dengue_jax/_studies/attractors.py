@@ -9,13 +9,14 @@ from scipy.stats import qmc
 
 from .._analysis import cycles
 from .._errors import InputError
+from .._model.declaration import INITIAL_PREFIX
 from .._model.equations import Equations
-from .._model.model import INITIAL_PREFIX, Model, inputs_of
+from .._model.model import Model, inputs_of
+from .._point.job import Job
+from .._point.settings import Settings, whole_number
 from .._store.tally import Tally
 from .._sweep.grid import Grid, as_grid, points
-from .._sweep.job import Job
 from .._sweep.result import as_xarray, check_fits_in_memory, grid_coords
-from .._sweep.settings import whole_number
 
 _SAME_ATTRACTOR = 2e-2  # relative distance; looser than for periods, to allow for slow transients
 _RUNS_AT_ONCE = 4096
@@ -63,22 +64,21 @@ def attractors(
         raise InputError(f"{clash.pop()} is set by the starts, so it cannot be in the grid.")
     strobes = [f"strobe_{name}" for name in model.compartments]
     swept = grid.values | (dict.fromkeys(names, np.ones(1)) if own is None else own.values)
-    job = Job(
-        model,
-        swept,
+    settings = Settings.of(
         outputs=["period", "lyapunov", *strobes],
         days=days,
         burn_in=burn_in,
         params=params,
         **options,
     )
+    job = Job(model, swept, settings)
     check_fits_in_memory(
         8 * grid.size * count * (cycles.TAIL + 2) * (len(strobes) + 1),
         "Use fewer points or starts.",
     )
 
     if own is None:
-        initial = _scattered(model, grid, params, count, seed, job.backend)
+        initial = _scattered(model, grid, params, count, seed, settings)
     else:
         initial = {name: np.tile(values, grid.size) for name, values in own.values.items()}
     columns = {name: np.repeat(column, count) for name, column in grid.columns().items()} | initial
@@ -114,13 +114,15 @@ def _own_starts(model: Model, table: Any) -> Grid:
 
 
 def _scattered(
-    model: Model, grid: Grid, params: Any, count: int, seed: int, backend: str
+    model: Model, grid: Grid, params: Any, count: int, seed: int, settings: Settings
 ) -> dict[str, np.ndarray]:
     """Starts about the steady state: infections over three decades, all else within 30%."""
 
     def state(kind: str) -> tuple[np.ndarray, Equations]:
         names = [f"{kind}_{name}" for name in model.compartments]
-        job = Job(model, grid.values, outputs=names, params=params, days=1e-20, backend=backend)
+        job = Job(
+            model, grid.values, settings.placed_alike(outputs=names, params=params, days=1e-20)
+        )
         values = job.at_points(grid.columns())
         return np.stack([values[name] for name in names], axis=-1)[:, None], job.function.equations
 

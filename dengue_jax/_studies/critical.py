@@ -9,9 +9,10 @@ from scipy.optimize.elementwise import find_root
 
 from .._errors import InputError, warn
 from .._model.model import Model
+from .._point.job import Job
+from .._point.settings import Settings
 from .._store.tally import Tally
 from .._sweep.grid import Grid, as_grid
-from .._sweep.job import Job
 from .._sweep.result import as_xarray, check_fits_in_memory, grid_coords, input_attrs
 from .ranges import checked_range
 
@@ -53,7 +54,7 @@ def critical(
         raise InputError(f"{name} is being solved for, so it cannot be in the grid too.")
     options.setdefault("rtol", 1e-8)
     swept = {**points.values, name: np.array([low, high])}
-    job = Job(model, swept, outputs=output, params=params, **options)
+    job = Job(model, swept, Settings.of(outputs=output, params=params, **options))
     check_fits_in_memory(points.size * _BYTES_A_POINT, "Use a smaller grid.")
     columns, status = points.columns(), np.zeros(points.size, np.int8)
 

@@ -8,10 +8,12 @@ import xarray as xr
 
 from .._analysis.cycles import EXTINCT
 from .._errors import InputError
-from .._model.model import INITIAL_PREFIX, Model
+from .._model.declaration import INITIAL_PREFIX
+from .._model.model import Model
+from .._point.job import Job
+from .._point.settings import Settings
 from .._store.tally import Tally
 from .._sweep.grid import Grid, as_grid
-from .._sweep.job import Job
 from .._sweep.result import as_xarray, check_fits_in_memory, grid_coords, layout_of
 
 _RESEEDING = 1e-3  # of the initial infections
@@ -44,7 +46,7 @@ def scan(
     grid = Grid({name: {name: np.sort(grid.values[name])}})
     if name.startswith(INITIAL_PREFIX):
         raise InputError(f"A scan carries the state along, so it cannot vary {name}. Use sweep.")
-    Job(model, grid.values, params=params, initial=initial)
+    Job(model, grid.values, Settings(params=params, initial=initial))
     finals = {INITIAL_PREFIX + x: f"final_{x}" for x in model.compartments}
     if outputs is None:
         outputs = [
@@ -54,15 +56,14 @@ def scan(
         ]
     outputs = [outputs] if isinstance(outputs, str) else list(outputs)
     fixed = {key: x for key, x in (params or {}).items() if key not in finals}
-    job = Job(
-        model,
-        grid.values | dict.fromkeys(finals, np.ones(1)),
+    settings = Settings.of(
         outputs=[*outputs, "period", *finals.values()],
         days=days,
         burn_in=burn_in,
         params=fixed,
         **options,
     )
+    job = Job(model, grid.values | dict.fromkeys(finals, np.ones(1)), settings)
     period = job.function.equations.period
     if period and abs(job.times.days / period - round(job.times.days / period)) > 1e-9:
         raise InputError(
@@ -73,7 +74,7 @@ def scan(
 
     path = np.concatenate([grid.values[name], grid.values[name][::-1]])[:, None]
     start = Job(
-        model, grid.values, days=1e-20, params=params, initial=initial, backend=job.backend
+        model, grid.values, settings.placed_alike(days=1e-20, params=params, initial=initial)
     ).at_points({name: path[0]})
     state = first = {key: start[final] for key, final in finals.items()}
     runs = []

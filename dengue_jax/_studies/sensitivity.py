@@ -10,11 +10,11 @@ from scipy.stats import qmc
 
 from .._errors import InputError, unknown_name
 from .._model.model import Model
+from .._point.job import Job
+from .._point.settings import Settings, whole_number
 from .._store.tally import Tally
 from .._sweep.grid import POINT, Grid, points
-from .._sweep.job import Job
 from .._sweep.result import check_fits_in_memory
-from .._sweep.settings import whole_number
 from .ranges import checked_range
 
 _DESIGNS = {"sobol": qmc.Sobol, "lhs": qmc.LatinHypercube}
@@ -86,7 +86,7 @@ def sobol_indices(
         )
         for i, (name, distribution) in enumerate(distributions.items())
     }
-    job = Job(model, columns, outputs=[output], **options)
+    job = Job(model, columns, Settings.of(outputs=[output], **options))
     if job.variables[output].dims:
         raise InputError(
             f"{output} is not a scalar output. Use a summary, such as a peak or a total."

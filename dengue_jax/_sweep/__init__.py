@@ -1,1 +1,1 @@
-"""Grids, output names, and running a sweep block by block, here or on a dask cluster."""
+"""Cut a grid into blocks, run them here or on dask, and keep the results."""

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from .._point.job import Job
 from .._status import Status
 from .._store.layout import STATUS, Block
 from .grid import Grid
-from .job import Job
+from .ordering import on_grid
 
 if TYPE_CHECKING:
     from .._store.store import Store
@@ -25,7 +26,7 @@ class Task(NamedTuple):
 
 def compute(job: Job, task: Task, store: "Store | None", threads: int | None) -> Values:
     if store is None or not task.only_step_limit:
-        return job.on_grid(task.grid, threads)
+        return on_grid(job, task.grid, threads)
     # Status is read first as it is written last: dask may run a task twice, even at once.
     values = {
         name: store.read(name, task.block) for name in sorted(job.variables, key=STATUS.__ne__)

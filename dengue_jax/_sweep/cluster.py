@@ -13,9 +13,9 @@ import dask
 import jax
 
 from .._errors import InputError, listing
+from .._point.job import Job
 from .._store.layout import Block
 from .blocks import Task, Values, compute
-from .job import Job
 from .packing import pack, unpack
 
 if TYPE_CHECKING:
@@ -137,7 +137,7 @@ def _compile(packed: bytes) -> bool:
     """Whether it fell back to the slower back end."""
     job = unpack(packed)
     used = job.compile().kernel.name
-    return (job.backend, used) == ("auto", "vmap") and jax.default_backend() == "cpu"
+    return (job.settings.backend, used) == ("auto", "vmap") and jax.default_backend() == "cpu"
 
 
 def _work(packed: bytes, pickled_task: bytes, place: tuple[str, str] | None) -> Values | None:

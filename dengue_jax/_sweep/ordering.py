@@ -5,13 +5,31 @@ no result, because a point never depends on its neighbours.
 """
 
 from collections.abc import Callable, Mapping
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from .._point.job import Job
 from .grid import Grid
 
 WORTH_ORDERING = 4096  # points; the pilot then costs a few percent, once
 _PILOT = 128
+_INFLUENCES: WeakKeyDictionary[Job, dict[str, float]] = WeakKeyDictionary()
+
+
+def on_grid(job: Job, grid: Grid, threads: int | None = None) -> dict[str, np.ndarray]:
+    columns = grid.columns()
+    if grid.size < WORTH_ORDERING or not job.function.counts_steps:
+        values = job.at_points(columns, threads)
+    else:
+        if job not in _INFLUENCES:
+            _INFLUENCES[job] = influences(grid, lambda pilot: job.steps_at(pilot, threads))
+        order = good_order(grid, _INFLUENCES[job])
+        values = job.at_points({name: x[order] for name, x in columns.items()}, threads)
+        place = np.empty_like(order)
+        place[order] = np.arange(grid.size)
+        values = {name: x[place] for name, x in values.items()}
+    return {name: x.reshape(grid.shape + x.shape[1:]) for name, x in values.items()}
 
 
 def influences(

@@ -11,7 +11,7 @@ from types import ModuleType
 import cloudpickle
 
 from .._errors import InputError
-from .job import Job
+from .._point.job import Job
 
 
 def pack(job: Job) -> bytes:
@@ -39,7 +39,7 @@ def unpack(packed: bytes) -> Job:
 def _own_modules(job: Job) -> list[ModuleType]:
     """Those imported from beside the script, from beside the model, or from the working folder."""
     folders = {name: _imported_from(name, module) for name, module in sys.modules.copy().items()}
-    home = folders.get(getattr(job.model._function, "__module__", ""))
+    home = folders.get(getattr(job.model.function, "__module__", ""))
     installed = [sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages()]
     own = {home, Path(os.path.abspath(sys.path[0])), Path.cwd()} - {None, *map(Path, installed)}
     return [sys.modules[name] for name, folder in folders.items() if folder in own]

@@ -16,22 +16,23 @@ import psutil
 import xarray as xr
 
 from .._errors import InputError
+from .._model.declaration import Declaration
 from .._model.model import Model, inputs_of
+from .._point.job import Job
 from .._store.layout import Coordinate, Layout
 from .._text import size_text
 from .grid import Grid
-from .job import Job
 
 _SURELY_FITS = 2**28  # bytes
 
 
-def input_attrs(model: Model, name: str) -> dict[str, str]:
+def input_attrs(model: Model | Declaration, name: str) -> dict[str, str]:
     parameter = inputs_of(model)[name]
     attrs = {"long_name": parameter.meaning, "units": parameter.unit}
     return {key: value for key, value in attrs.items() if value}
 
 
-def grid_coords(model: Model, grid: Grid) -> dict[str, Coordinate]:
+def grid_coords(model: Model | Declaration, grid: Grid) -> dict[str, Coordinate]:
     return {
         name: Coordinate(dim, values, input_attrs(model, name))
         for dim, columns in grid.axes.items()
@@ -89,10 +90,10 @@ def _recipe(job: Job, grid: Grid) -> dict[str, Any]:
     }
 
 
-def _forcings(model: Model) -> dict[str, dict[str, Any]]:
+def _forcings(model: Declaration) -> dict[str, dict[str, Any]]:
     """Each forcing as "<parameter> <kind>", with all of it that is not among the parameters."""
     described = {}
-    for name, forcing in model._forcings:
+    for name, forcing in model.forcings:
         numbers = forcing.parameters(name, model.params[name])
         keys = [field.name for field in fields(cast(Any, forcing)) if field.name not in numbers]
         described[f"{name} {type(forcing).__name__.lower()}"] = {
@@ -101,9 +102,9 @@ def _forcings(model: Model) -> dict[str, dict[str, Any]]:
     return described
 
 
-def _source(model: Model) -> str:
+def _source(model: Declaration) -> str:
     try:
-        return inspect.getsource(model._function)
+        return inspect.getsource(model.function)
     except (OSError, TypeError):
         return ""
 

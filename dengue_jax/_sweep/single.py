@@ -5,18 +5,18 @@ from typing import Any
 
 import xarray as xr
 
-from .._model.equations import Equations
-from .._model.model import Model, inputs_of
+from .._model.model import Model, declared, equations_of, inputs_of
+from .._point.job import Job
+from .._point.settings import Settings
 from .grid import Grid
-from .job import Job
-from .sweep import Run
+from .run import Run
 
 Numbers = Mapping[str, float] | None
 
 
 def _at_one_point(model: Model, **options: Any) -> xr.Dataset:
     options.pop("progress", None)  # one point has none to show
-    return Run(Job(model, {}, **options), Grid({})).in_memory()
+    return Run(Job(model, {}, Settings.of(**options)), Grid({})).in_memory()
 
 
 def simulate(
@@ -32,7 +32,7 @@ def simulate(
     `options` are those of `sweep`, such as `save_every`, `burn_in`, `solver` and `outputs`.
     """
     inputs_of(model)
-    options.setdefault("outputs", [*model.compartments, *Equations.of(model).flow_names])
+    options.setdefault("outputs", [*model.compartments, *equations_of(model).flow_names])
     return _at_one_point(model, days=days, params=params, initial=initial, **options)
 
 
@@ -62,7 +62,7 @@ def r0_elasticities(
     With `periodic`, of `r0_periodic`. `options` are those of `sweep`.
     """
     inputs_of(model)
-    periods = {f"{name}_every" for name, _ in model._forcings}
+    periods = {f"{name}_every" for name, _ in declared(model).forcings}
     base = "r0_periodic" if periodic else "r0"
     names = {name: f"{base}_elasticity_{name}" for name in model.params if name not in periods}
     result = _at_one_point(model, outputs=list(names.values()), params=params, **options)

@@ -13,11 +13,11 @@ from jax import lax
 
 import dengue_jax as dj
 from dengue_jax._backends import mapping
-from dengue_jax._backends.simd.emit import Emitter
-from dengue_jax._backends.simd.graph import Unsupported
 from dengue_jax._backends.simd.kernel import lower
 from dengue_jax._backends.simd.native import prepare
-from dengue_jax._sweep import compiled
+from dengue_jax._compiler.graph import Unsupported
+from dengue_jax._compiler.llvm import Emitter
+from dengue_jax._point import running
 
 RNG = np.random.default_rng(1)
 X = RNG.normal(size=(37, 4))
@@ -177,7 +177,7 @@ def test_a_sweep_on_arm_matches_vmap(monkeypatch):
 
     built = []
     monkeypatch.setattr(mapping, "SimdKernel", lambda x: built.append(x) or EmulatedKernel(x))
-    monkeypatch.setattr(compiled, "_compile", lru_cache(compiled._compile.__wrapped__))
+    monkeypatch.setattr(running, "_compile", lru_cache(running._compile.__wrapped__))
     xr.testing.assert_allclose(run("simd"), run("vmap"), rtol=1e-6, atol=0)
     assert built
 

@@ -3,7 +3,7 @@ import shutil
 import pytest
 from store.helpers import sweep
 
-from dengue_jax._sweep.job import Job
+from dengue_jax._point.job import Job
 
 
 @pytest.fixture(scope="session")

@@ -33,12 +33,13 @@ from store.helpers import (
 )
 
 import dengue_jax as dj
+from dengue_jax._point.job import Job
+from dengue_jax._point.settings import Settings
 from dengue_jax._store.store import Store
 from dengue_jax._sweep import cluster, local_cluster
 from dengue_jax._sweep.blocks import Task
 from dengue_jax._sweep.cluster import Cluster
 from dengue_jax._sweep.grid import as_grid
-from dengue_jax._sweep.job import Job
 
 ODD_GRID = {
     "epsilon": np.linspace(0, 0.5, 7),
@@ -103,7 +104,7 @@ def test_a_cluster_resumes_and_reruns_what_a_local_run_began(client, tmp_path):
 
 def test_tasks_in_flight_are_bounded(client):
     grid, taken, ahead = as_grid({"b": [0.3]}), [], []
-    job = Job(MODEL, grid.values, outputs=["total_cases", "I_h"], days=30, save_every=10)
+    job = Job(MODEL, grid.values, Settings(outputs=["total_cases", "I_h"], days=30, save_every=10))
     tasks = (taken.append(i) or Task((i,), grid) for i in range(40))
     for done, _ in enumerate(Cluster(client, job).run(tasks, None, lambda *_: None)):
         ahead.append(len(taken) - done)
@@ -152,7 +153,7 @@ def test_a_worker_does_not_write_into_a_store_that_was_replaced(client, store):
     sweep(store, TWENTY_BLOCKS, overwrite=True, client=client)  # so the workers have it open
     old, grid = Store.at(store), as_grid({"b": [0.3]})
     expected = sweep(store, {"b": [0.4]}, overwrite=True).load()
-    job = Job(MODEL, grid.values, outputs=["total_cases", "I_h"], days=30, save_every=10)
+    job = Job(MODEL, grid.values, Settings(outputs=["total_cases", "I_h"], days=30, save_every=10))
     with pytest.raises(dj.InputError, match="finds another sweep there"):
         list(Cluster(client, job).run([Task((0,), grid)], old, None))
     assert_same_bits(dj.open(store), expected)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ..._compiler.graph import INT, Graph
+from ..._compiler.interpreter import evaluate
+from ..._compiler.llvm import Emitter
+from ..._compiler.optimise import optimise, step_cost
+from ..._compiler.values import Buffer, array_of, checked_dtype
 from ..threads import run_together
-from .emit import Emitter
-from .graph import INT, Graph
-from .interpreter import evaluate
 from .native import NativeFunction, Target, host
-from .optimise import optimise, step_cost
-from .values import Buffer, array_of, checked_dtype
 
 # A second vector in flight hides the latency of a small step. A larger one measured slower
 # doubled. With eight lanes it measured no faster, and more lanes wait for the slowest.

@@ -9,12 +9,13 @@ from jax import Array
 
 from ..._analysis import states
 from ..._analysis.averaging import average
-from ..._model.equations import Equations, Pieces, Scalars, Values
+from ..._model.equations import Equations
 from ..._solve.loop import integrate
 from ..._solve.methods import Method
 from ..._solve.model_system import longest_step
 from ..._solve.observers import Extreme
 from ..._solve.system import Limits, System
+from ..._types import Pieces, Scalars, Values
 
 NOTHING = 1e-60  # above what `states.off_zero` leaks into an empty compartment
 _RTOL = 1e-10  # Newton's method amplifies this by the ratio of a lifetime to a segment

@@ -5,7 +5,7 @@ node. An orbit has `SEGMENTS` in each period, and the solution from each must ar
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,10 +13,11 @@ import numpy as np
 import scipy.linalg
 
 from ..._analysis.structure import restricted
+from ..._backends.placement import Placement
 from ..._model.equations import Equations
+from ..._point.running import run_points
 from ..._solve.methods import Method
 from ..._status import EXPLANATIONS, Status
-from ..._sweep.compiled import run_points
 from . import kernels
 
 SEGMENTS = 16  # growth over a whole year can exceed what float64 resolves
@@ -45,6 +46,7 @@ class Problem:
     fixed: Mapping[str, float]
     ends: tuple[float, float]
     forced: bool = False
+    placement: Placement = field(default_factory=Placement)
 
     @property
     def width(self) -> float:
@@ -120,7 +122,7 @@ class Problem:
             np.broadcast_to(span, (len(x), 2)),
         )
         kernel = kind(self.equations, self.name, tuple(self.fixed), Method(reports_stiffness=True))
-        return run_points(kernel, rows, len(x), "auto", 1)[:2]
+        return run_points(kernel, rows, len(x), self.placement, 1)[:2]
 
     def initial(self, value: float) -> np.ndarray:
         zeros = np.zeros((1, len(self.names)))

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..._analysis import structure
 from ..._errors import InputError, unknown_name
-from ..._model.equations import Equations
+from ..._model.declaration import INITIAL_PREFIX
 from ..._model.forcing import Pulse
-from ..._model.model import INITIAL_PREFIX, Model, inputs_of
+from ..._model.model import Model, declared, equations_of, inputs_of
 from ..._model.quantities import finite_numbers, one_number
-from ..._sweep.settings import fixed_values
+from ..._point.settings import fixed_values
 from . import kernels
 from .problem import Problem
 
@@ -32,9 +32,9 @@ def checked_problem(
     if forced not in (None, True, False):
         raise InputError(f"forced must be True, False or None, but is {forced!r:.60}.")
     fixed = fixed_values(model, params, initial, {name: ends})
-    if name in {f"{forced_name}_every" for forced_name, _ in model._forcings}:
+    if name in {f"{forced_name}_every" for forced_name, _ in declared(model).forcings}:
         raise InputError(f"{name} changes the period, which must be fixed. Use dj.sweep instead.")
-    equations = structure.with_period(Equations.of(model), {**fixed, name: ends}, "Continuation")
+    equations = structure.with_period(equations_of(model), {**fixed, name: ends}, "Continuation")
     problem = Problem(equations, name, fixed, (float(ends[0]), float(ends[1])))
     varies = equations.period is not None and _varies_in_time(problem)
     equations = replace(equations, laws=_laws(problem))

@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..._errors import InputError, warn
 from ..._model.model import Model
-from ..._sweep.settings import whole_number
+from ..._point.settings import whole_number
 from . import starts
 from .curve import Point
 from .diagram import Diagram

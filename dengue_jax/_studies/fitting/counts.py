@@ -11,15 +11,15 @@ from jax import Array
 
 from ..._backends.threads import available_cores
 from ..._model.equations import Equations
+from ..._point.function import in_forward
+from ..._point.job import Job
+from ..._point.running import run_points
 from ..._solve.loop import integrate
 from ..._solve.methods import Method
 from ..._solve.model_system import model_system
 from ..._solve.observers import Saves
 from ..._solve.system import Limits
 from ..._status import Status
-from ..._sweep.compiled import run_points
-from ..._sweep.job import Job
-from ..._sweep.point import in_forward
 from .population import FLOW, Scaling
 from .seasons import Seasons
 from .unknowns import Unknown
@@ -106,7 +106,7 @@ class Problem:
         inputs = Inputs(fixed | self.columns(series, unit), self.seasons.times[series], limits)
         function = Incidence(job.function.equations, by, job.function.method)
         (cases, slopes), status, _ = run_points(
-            function, inputs, len(series), job.backend, available_cores()
+            function, inputs, len(series), job.settings.placement, available_cores()
         )
         ends_at = self.seasons.ends_at[series]
         cases = np.take_along_axis(cases, ends_at, 1)

@@ -11,11 +11,10 @@ import xarray as xr
 
 from ..._data.regions import Population
 from ..._errors import InputError, listing, warn
-from ..._model.equations import Equations
 from ..._model.forcing import Series
-from ..._model.model import Model
-from ..._sweep.job import Job
-from ..._sweep.settings import fixed_values, whole_number
+from ..._model.model import Model, equations_of
+from ..._point.job import Job
+from ..._point.settings import Settings, fixed_values, whole_number
 from .counts import Problem
 from .estimates import estimates, no_estimates
 from .population import check_has_cases, scaling_of
@@ -113,7 +112,7 @@ def problem_of(
 ) -> Problem:
     """Check the arguments of `fit`."""
     given, fixed = fixed_values(model, params, None, {}), _names(params)
-    equations = Equations.of(model)
+    equations = equations_of(model)
     check_has_cases(equations)
     rows, ranges = checked_cases(cases, hold_out), free_ranges(model, free, fixed)
     with jax.enable_x64(True):
@@ -129,11 +128,12 @@ def problem_of(
     if scaling.parameter:
         varied[scaling.parameter] = scaling.people.dropna().to_numpy()
     days = seasons.times.max()
-    job = Job(model, varied, outputs=["total_cases"], days=days, params=params, **solver_options)
+    settings = Settings.of(outputs=["total_cases"], days=days, params=params, **solver_options)
+    job = Job(model, varied, settings)
     implied = {}
     for name in ("r0", "r0_periodic"):  # a job each, so that one cannot fail the other
         with suppress(InputError):  # no infected compartments, or forcing that does not repeat
-            implied[name] = Job(model, varied, outputs=[name], params=params, backend=job.backend)
+            implied[name] = Job(model, varied, settings.placed_alike(outputs=[name], params=params))
     problem = Problem(job, seasons, scaling, unknowns, reporting_of(reporting), implied)
     check_names_are_free(problem.unknowns, fixed)
     for name, forcing in equations.forcings:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from ..._data.regions import Population, region_populations
 from ..._errors import InputError, listing
+from ..._model.declaration import INITIAL_PREFIX
 from ..._model.equations import Equations
-from ..._model.model import INITIAL_PREFIX
 
 FLOW = "cases"
 _PARAMETERS = ("N_h", "N", "population")

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..._errors import InputError, unknown_name
+from ..._model.declaration import INITIAL_PREFIX
 from ..._model.forcing import YEAR, Seasonal
-from ..._model.model import INITIAL_PREFIX, Model, inputs_of
+from ..._model.model import Model, declared, inputs_of
 from ..._model.quantities import UNIT_INTERVAL, Parameter, finite_numbers
 
 REPORTING = "reporting"
@@ -124,7 +125,7 @@ def reporting_of(reporting: Any) -> float | Unknown:
 
 def _period(model: Model, name: str) -> float | None:
     """The days after which `name` repeats, if it is a phase."""
-    for forced, forcing in model._forcings:
+    for forced, forcing in declared(model).forcings:
         if isinstance(forcing, Seasonal) and name == f"{forced}_phase":
             return forcing.period
     return (model.period or YEAR) if name == "phase" else None

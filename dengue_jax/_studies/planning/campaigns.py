@@ -8,8 +8,9 @@ import numpy as np
 
 from ..._model.forcing import pulse
 from ..._model.model import Model
+from ..._point.job import Job
+from ..._point.settings import Settings
 from ..._store.tally import Tally
-from ..._sweep.job import Job
 from ..._sweep.result import input_attrs
 
 START, DURATION = "start", "duration"
@@ -38,7 +39,7 @@ class Campaigns:
         forced = self.model.force(
             **{name: pulse(0, 0, example[name].max()) for name in self.controls}
         )
-        return Job(forced, inputs, outputs=outputs, days=days, **self.options)
+        return Job(forced, inputs, Settings.of(outputs=outputs, days=days, **self.options))
 
     def run(self, job: Job, columns: Columns) -> dict[str, np.ndarray]:
         return job.at_points(self._inputs(columns))

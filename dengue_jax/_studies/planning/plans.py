@@ -9,9 +9,9 @@ import xarray as xr
 from ..._errors import InputError, unknown_name, warn
 from ..._model.model import Model, inputs_of
 from ..._model.quantities import NON_NEGATIVE, Parameter, finite_numbers
+from ..._point.settings import positive
 from ..._sweep.grid import as_grid
 from ..._sweep.result import check_fits_in_memory
-from ..._sweep.settings import positive
 from ..ranges import checked_range
 from .campaigns import DURATION, START, Campaigns
 from .search import Search

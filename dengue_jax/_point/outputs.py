@@ -8,8 +8,7 @@ from .._analysis.cycles import EXTINCT, LONGEST_PERIOD, NO_PERIOD
 from .._analysis.trajectory import Quantity
 from .._errors import InputError, listing, unknown_name
 from .._model.equations import Equations
-from .._model.model import inputs_of
-from .._store.layout import Variable
+from .._variables import Variable
 
 TIME, CYCLE, MODE = "time", "cycle", "mode"
 DERIVATIVES = ("gradient", "elasticity")
@@ -141,8 +140,8 @@ def _parse(equations: Equations, plain: dict[str, list[Output]], name: str) -> O
                 raise InputError(
                     f"{base} is not a smooth scalar output, so it has no {derivative}."
                 )
-            if wrt not in inputs_of(equations.model):
-                raise unknown_name(f"parameter in {name}:", wrt, inputs_of(equations.model))
+            if wrt not in equations.model.inputs:
+                raise unknown_name(f"parameter in {name}:", wrt, equations.model.inputs)
             return Output(name, output.quantity, derivative, wrt)
     forms = dict.fromkeys(kind.name.format(f"<{kind.of}>") for kind in KINDS.values())
     hint = (
@@ -170,7 +169,7 @@ def describe(equations: Equations, output: Output, dtype: str) -> Variable:
         if output.quantity.kind == "series":
             meaning = compartment.meaning or target
     if output.derivative:
-        per = inputs_of(model)[output.wrt].unit
+        per = model.inputs[output.wrt].unit
         meaning = f"{output.derivative} of {meaning} with respect to {output.wrt}"
         if output.derivative == "elasticity":
             unit = "1"

@@ -1,24 +1,88 @@
 """Check what a user sets for a run, once, before any work."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
 from .._analysis.trajectory import Times
+from .._backends.placement import Placement
 from .._errors import InputError, unknown_name
-from .._model.model import INITIAL_PREFIX, Model, Preset, inputs_of
+from .._model.declaration import INITIAL_PREFIX, Declaration
+from .._model.model import Model, Preset, inputs_of
 from .._model.quantities import one_number
 from .._solve.methods import Method
 from .._solve.system import Limits
 
 _DEFAULT_RTOL = {"float64": 1e-6, "float32": 1e-4}
 _LONGEST_RUN = 1e9  # days
+_FOR_SWEEP_ONLY = ("store", "overwrite", "client", "progress")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Settings:
+    """The keywords that `sweep` documents, checked as far as they can be without a model."""
+
+    days: float = 365
+    outputs: Sequence[str] | str | None = None
+    params: Mapping[str, float] | None = None
+    initial: Mapping[str, float] | None = None
+    save_every: float | None = None
+    burn_in: float = 0
+    solver: object = "auto"
+    rtol: float | None = None
+    atol: float = 0
+    max_steps: int | None = None
+    dt: float | None = None
+    dtype: str = "float64"
+    backend: str = "auto"
+    devices: Sequence[int | str] | int | str | None = None
+
+    placement: Placement = field(init=False)
+    times: Times = field(init=False)
+    method: Method = field(init=False)
+    limits: Limits = field(init=False)
+
+    def __post_init__(self) -> None:
+        placement = Placement.checked(self.backend, self.devices)
+        dtype = checked_dtype(self.dtype)
+        times = checked_times(self.days, self.burn_in, self.save_every)
+        method = Method.choose(self.solver, fixed_steps=self.dt is not None)
+        limits = checked_limits(
+            method, times.days, dtype, self.rtol, self.atol, self.max_steps, self.dt
+        )
+        vars(self).update(
+            placement=placement, dtype=dtype, times=times, method=method, limits=limits
+        )
+
+    @classmethod
+    def keywords(cls) -> list[str]:
+        return [entry.name for entry in fields(cls) if entry.init]
+
+    @classmethod
+    def of(cls, **options: Any) -> "Settings":
+        """From a user's keywords, which may be misspelt."""
+        for keyword in options:
+            if keyword in _FOR_SWEEP_ONLY:
+                raise InputError(f"{keyword}= is for dj.sweep only.")
+            if keyword not in cls.keywords():
+                raise unknown_name("keyword", keyword, cls.keywords())
+        return cls(**options)
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Settings":
+        """From those of a function's or a command's arguments that are settings."""
+        return cls(**{name: arguments[name] for name in cls.keywords() if name in arguments})
+
+    def placed_alike(self, **options: Any) -> "Settings":
+        """For a study's inner job: the defaults and `options`, on the same back end and devices."""
+        return Settings(backend=self.backend, devices=self.devices, **options)
 
 
 def fixed_values(
-    model: Model, params: Any, initial: Any, swept: Mapping[str, Any]
+    model: Model | Declaration, params: Any, initial: Any, swept: Mapping[str, Any]
 ) -> dict[str, float]:
     """The number for every input that is not swept and does not follow others."""
     known = inputs_of(model)

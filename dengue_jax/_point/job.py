@@ -12,19 +12,19 @@ from .._analysis.cycles import period_of
 from .._analysis.reproduction import check_has_infections
 from .._analysis.trajectory import Horizon, cycle_length, whole_cycles
 from .._analysis.troughs import SMALLEST_REPORTED
-from .._backends.mapping import Mapped, check_backend
+from .._backends.mapping import Mapped
 from .._backends.threads import available_cores
-from .._errors import InputError, listing, unknown_name, warn
+from .._errors import InputError, listing, warn
 from .._model.equations import Equations
-from .._model.model import Model
+from .._model.model import Model, declared, equations_of
 from .._solve.methods import Method
 from .._status import Status
-from .._store.layout import STATUS, Coordinate, Variable
-from . import ordering, settings
-from .compiled import compiled, run_points
-from .grid import Grid
+from .._types import Columns
+from .._variables import STATUS, Coordinate, Variable
+from .function import FROM_JACOBIAN, STEPS, Inputs, PointFunction
 from .outputs import CYCLE, MODE, TIME, Output, describe, parse_outputs
-from .point import FROM_JACOBIAN, STEPS, Inputs, PointFunction
+from .running import compiled, run_points
+from .settings import Settings, fixed_values
 
 STIFF_FLAG = "stiff"
 _MOST_VALUES_A_POINT = 4_000_000
@@ -37,43 +37,14 @@ _STATUS_ATTRS = {
 
 
 class Job:
-    """`swept` gives the values that each varied name will take. The rest is as in `sweep`."""
+    """`swept` gives the values that each varied name will take."""
 
-    def __init__(
-        self,
-        model: Model,
-        swept: Mapping[str, np.ndarray],
-        *,
-        outputs: Any = None,
-        days: float = 365,
-        params: Any = None,
-        initial: Any = None,
-        save_every: float | None = None,
-        burn_in: float = 0,
-        solver: Any = "auto",
-        rtol: float | None = None,
-        atol: float = 0,
-        max_steps: int | None = None,
-        dt: float | None = None,
-        dtype: Any = "float64",
-        backend: str = "auto",
-        **unknown: Any,
-    ) -> None:
-        for keyword in unknown:
-            if keyword in ("store", "overwrite", "client", "progress"):
-                raise InputError(f"{keyword}= is for dj.sweep only.")
-            raise unknown_name("keyword", keyword, Job.__init__.__kwdefaults__ or ())
-        check_backend(backend)
-        self.model, self.backend, self.swept = model, backend, tuple(swept)
-        self.fixed = settings.fixed_values(model, params, initial, swept)
-        self.dtype = settings.checked_dtype(dtype)
-        self.times = settings.checked_times(days, burn_in, save_every)
-        method = Method.choose(solver, fixed_steps=dt is not None)
-        self.limits = settings.checked_limits(
-            method, self.times.days, self.dtype, rtol, atol, max_steps, dt
-        )
-        equations = Equations.of(model, self.dtype)
-        self.outputs = parse_outputs(equations, outputs)
+    def __init__(self, model: Model, swept: Columns, settings: Settings) -> None:
+        self.model, self.swept, self.settings = declared(model), tuple(swept), settings
+        self.fixed = fixed_values(self.model, settings.params, settings.initial, swept)
+        self.dtype, self.times, self.limits = settings.dtype, settings.times, settings.limits
+        method, equations = settings.method, equations_of(self.model, self.dtype)
+        self.outputs = parse_outputs(equations, settings.outputs)
         equations = self._prepared(equations, method, {**self.fixed, **swept})
         self.coords = self._coordinates(equations)
         sizes = {dim: len(coordinate.values) for dim, coordinate in self.coords.items()}
@@ -84,7 +55,6 @@ class Job:
             meaning = "whether the point was solved with the stiff solver"
             self.variables[STIFF_FLAG] = Variable((), "bool", {"long_name": meaning})
         self.variables[STATUS] = Variable((), "int8", _STATUS_ATTRS)
-        self._influences: dict[str, float] = {}
 
     @property
     def takes_steps(self) -> bool:
@@ -160,7 +130,7 @@ class Job:
             coords[MODE] = Coordinate(MODE, np.arange(sizes[MODE]), attrs)
         return coords
 
-    def _inputs(self, columns: Mapping[str, np.ndarray]) -> Inputs:
+    def _inputs(self, columns: Columns) -> Inputs:
         shared = jax.tree.map(
             lambda x: np.full(1, float(x)), Inputs(self.fixed, self.times, self.limits)
         )
@@ -168,16 +138,16 @@ class Job:
 
     def compile(self) -> Mapped:
         example = self._inputs({name: np.zeros(1) for name in self.swept})
-        return compiled(self.function, example, self.backend, self.dtype)
+        return compiled(self.function, example, self.settings.placement, self.dtype)
 
-    def _run(self, columns: Mapping[str, np.ndarray], threads: int | None) -> tuple[Any, Any, Any]:
+    def _run(self, columns: Columns, threads: int | None) -> tuple[Any, Any, Any]:
         count, threads = max(map(len, columns.values()), default=1), threads or available_cores()
         points = self._inputs(columns)
-        return run_points(self.function, points, count, self.backend, threads, self.dtype)
+        return run_points(
+            self.function, points, count, self.settings.placement, threads, self.dtype
+        )
 
-    def at_points(
-        self, columns: Mapping[str, np.ndarray], threads: int | None = None
-    ) -> dict[str, np.ndarray]:
+    def at_points(self, columns: Columns, threads: int | None = None) -> dict[str, np.ndarray]:
         """Every variable, with a leading axis over the rows of `columns`."""
         raw, status, stiff = self._run(columns, threads)
         values = {x.name: self._finished(x, raw[x.name]) for x in self.outputs}
@@ -192,20 +162,9 @@ class Job:
         values |= {STIFF_FLAG: stiff, STATUS: status}
         return {name: values[name] for name in self.variables}
 
-    def on_grid(self, grid: Grid, threads: int | None = None) -> dict[str, np.ndarray]:
-        columns = grid.columns()
-        if grid.size < ordering.WORTH_ORDERING or not self.function.counts_steps:
-            values = self.at_points(columns, threads)
-        else:
-            self._influences = self._influences or ordering.influences(
-                grid, lambda pilot: self._run(pilot, threads)[0][STEPS]
-            )
-            order = ordering.good_order(grid, self._influences)
-            values = self.at_points({name: x[order] for name, x in columns.items()}, threads)
-            place = np.empty_like(order)
-            place[order] = np.arange(grid.size)
-            values = {name: x[place] for name, x in values.items()}
-        return {name: x.reshape(grid.shape + x.shape[1:]) for name, x in values.items()}
+    def steps_at(self, columns: Columns, threads: int | None = None) -> np.ndarray:
+        """The solver's steps at each row, failed or not. The function must count them."""
+        return self._run(columns, threads)[0][STEPS]
 
     def _finished(self, output: Output, raw: np.ndarray) -> np.ndarray:
         equations, kind = self.function.equations, output.quantity.kind

@@ -10,11 +10,12 @@ from jax import Array, lax
 
 from .._analysis import periodic, reproduction, states
 from .._analysis.trajectory import Horizon, Quantity, Times, trajectory
-from .._model.equations import Equations, Values
+from .._model.equations import Equations
 from .._solve.lanes import where
 from .._solve.methods import Method
 from .._solve.system import Limits
 from .._status import Status
+from .._types import Values
 from .outputs import Output
 
 # These are worked out on the host, from what the kernel returns in their place.

@@ -1,0 +1,23 @@
+"""The types that cross layers."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
+# Inside the function of one point.
+Scalar: TypeAlias = Array  # of shape ()
+Number: TypeAlias = Array | float  # a scalar that may be known before tracing
+Scalars: TypeAlias = Sequence[Scalar]
+State: TypeAlias = Array  # a vector, with an entry for each compartment
+Values: TypeAlias = Mapping[str, Scalar]  # every parameter and every initial_<compartment>
+Pieces: TypeAlias = tuple[Scalar, ...]  # the current piece of each forcing
+
+Jaxpr: TypeAlias = ClosedJaxpr
+Equation: TypeAlias = JaxprEqn
+Tree: TypeAlias = Any  # nested containers of arrays, which Python's types cannot describe
+
+# On the host, for many points.
+Columns: TypeAlias = Mapping[str, np.ndarray]  # by name, with a leading axis over the points

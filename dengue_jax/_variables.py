@@ -1,0 +1,30 @@
+"""What a result holds, described without its values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+STATUS = "status"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An output. `dims` are those it has beyond the grid's, such as time."""
+
+    dims: tuple[str, ...] = ()
+    dtype: str = "float64"
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def fill(self) -> Any:
+        """What it holds where nothing has been computed."""
+        return {"f": np.nan, "c": complex(np.nan, 0), "b": False}.get(np.dtype(self.dtype).kind, -1)
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    dim: str
+    values: np.ndarray
+    attrs: Mapping[str, Any] = field(default_factory=dict)
