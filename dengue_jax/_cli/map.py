@@ -1,7 +1,6 @@
 """``dengue-jax map``: incidence from a case file, or a fitted value, on the user's GeoJSON."""
 
 import argparse
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +12,7 @@ from .case_options import (
     population_from,
     where_from,
 )
+from .tables import print_csv
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -67,9 +67,7 @@ def run(args: argparse.Namespace) -> int:
         figure.savefig(args.plot, dpi=150, bbox_inches="tight")
     except OSError as error:
         raise InputError(f"Cannot write {args.plot}: {error.strerror}.") from None
-    table = values.to_series().to_csv(float_format="%.6g", lineterminator="\n")
-    encoding = sys.stdout.encoding or "utf-8"  # a Western code page cannot hold Thai names
-    print(table.encode(encoding, "backslashreplace").decode(encoding), end="")
+    print_csv(values.to_series())
     return 0
 
 
