@@ -73,7 +73,7 @@ def where_from(args: argparse.Namespace) -> dict[str, list[str]]:
 
 def cases_from(args: argparse.Namespace) -> "pd.DataFrame":
     """Read ``args.file`` as the flags say."""
-    from .._data.cases import read_cases
+    from .._data.readers.cases.read import read_cases
 
     return read_cases(args.file, where=where_from(args), **given_case_options(args))
 

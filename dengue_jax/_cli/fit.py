@@ -66,7 +66,7 @@ def add_parser(commands: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from .._data.case_checks import middle
+    from .._data.times.periods import middle
     from .._studies.fitting import saving
     from .._studies.fitting.fit import SOLVER, STARTS, fit
     from .._studies.fitting.result import FitStatus
@@ -108,8 +108,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _chiang_mai(args: argparse.Namespace) -> "pd.DataFrame":
-    from .._data.chiang_mai import chiang_mai_cases
-    from .._data.rows import check_wanted, matches
+    from .._data.readers.chiang_mai import chiang_mai_cases
+    from .._data.tables.rows import check_wanted, matches
 
     cases, where = chiang_mai_cases(), where_from(args)
     if flags := [*given_case_options(args), *(name for name in where if name.lower() != "year")]:

@@ -5,8 +5,8 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from .._data.case_checks import middle
-from .._data.regions import Population, region_populations
+from .._data.readers.populations import Population, region_populations
+from .._data.times.periods import middle
 from .._errors import InputError, listing
 
 _PER = 100_000

@@ -65,7 +65,7 @@ def points(table: Any, **options: Any) -> Grid:
     or ``initial_<compartment>``. The result has the dimension ``point``.
     """
     if isinstance(table, str | os.PathLike):
-        from .._data.numbers import read_points
+        from .._data.readers.points import read_points
 
         table = read_points(table, **options)
     elif options:

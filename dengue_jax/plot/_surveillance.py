@@ -14,8 +14,8 @@ from matplotlib.collections import PathCollection
 from matplotlib.patches import Patch
 from matplotlib.path import Path
 
-from .._data.files import PathLike
-from .._data.geojson import Polygon, join, read_geojson
+from .._data.readers.geojson import Polygon, join, read_geojson
+from .._data.tables.files import PathLike
 from .._errors import InputError, listing
 
 # The colours of the thesis's map, which also differ in lightness.

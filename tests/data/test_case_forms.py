@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from dengue_jax._data.cases import read_cases
+from dengue_jax._data.readers.cases.read import read_cases
 from dengue_jax._errors import DengueJaxWarning
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from dengue_jax._cli import map as map_command
-from dengue_jax._data.chiang_mai import chiang_mai_cases
+from dengue_jax._data.readers.chiang_mai import chiang_mai_cases
 from dengue_jax._errors import DengueJaxWarning, InputError
 from dengue_jax._studies.surveillance import describe_cases
 from dengue_jax.plot._surveillance import region_map, seasonal_profile

@@ -7,8 +7,8 @@ import zipfile
 
 import pytest
 
-from dengue_jax._data import files
-from dengue_jax._data.cases import read_cases
+from dengue_jax._data.readers.cases.read import read_cases
+from dengue_jax._data.tables import files
 from dengue_jax._errors import DengueJaxWarning, InputError
 
 
@@ -139,6 +139,8 @@ def test_absent_and_damaged_files(saved, tmp_path):
 
 
 def test_reading_does_not_import_jax():
-    modules = ", ".join(f"dengue_jax._data.{name}" for name in ("cases", "numbers", "geojson"))
+    modules = ", ".join(
+        f"dengue_jax._data.readers.{name}" for name in ("cases.read", "series", "geojson")
+    )
     code = f"import sys, {modules}; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from dengue_jax._data.chiang_mai import chiang_mai_cases
-from dengue_jax._data.regions import region_populations
+from dengue_jax._data.readers.chiang_mai import chiang_mai_cases
+from dengue_jax._data.readers.populations import region_populations
 from dengue_jax._errors import DengueJaxWarning, InputError
 from dengue_jax._studies.surveillance import describe_cases
 

@@ -4,7 +4,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from dengue_jax._data.numbers import read_points, read_series
+from dengue_jax._data.readers.points import read_points
+from dengue_jax._data.readers.series import read_series
 from dengue_jax._errors import InputError
 
 

@@ -3,11 +3,11 @@
 import pandas as pd
 import pytest
 
-from dengue_jax._data.cases import read_cases
-from dengue_jax._data.chiang_mai import chiang_mai_cases
-from dengue_jax._data.geojson import join, read_geojson
-from dengue_jax._data.numbers import read_series
-from dengue_jax._data.regions import region_populations
+from dengue_jax._data.readers.cases.read import read_cases
+from dengue_jax._data.readers.chiang_mai import chiang_mai_cases
+from dengue_jax._data.readers.geojson import join, read_geojson
+from dengue_jax._data.readers.populations import region_populations
+from dengue_jax._data.readers.series import read_series
 from dengue_jax._errors import DengueJaxWarning, InputError
 
 OPENDENGUE = "thailand/opendengue_Temporal_extract_SEARO_V1_3.zip"

@@ -9,7 +9,7 @@ from problems import ROOT, sir
 from scipy.integrate import solve_ivp
 
 import dengue_jax as dj
-from dengue_jax._data.chiang_mai import chiang_mai_cases
+from dengue_jax._data.readers.chiang_mai import chiang_mai_cases
 from dengue_jax._studies.fitting import search
 
 sei_asei = dj.models.sei_asei

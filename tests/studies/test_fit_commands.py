@@ -14,7 +14,7 @@ from problems import ROOT
 
 import dengue_jax as dj
 from dengue_jax._cli.main import main
-from dengue_jax._data.chiang_mai import chiang_mai_cases
+from dengue_jax._data.readers.chiang_mai import chiang_mai_cases
 
 THAILAND = ROOT.parent / "shared" / "data" / "thailand"
 ZIP = THAILAND / "opendengue_Temporal_extract_SEARO_V1_3.zip"

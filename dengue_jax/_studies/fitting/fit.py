@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..._data.regions import Population
+from ..._data.readers.populations import Population
 from ..._errors import InputError, listing, warn
 from ..._model.forcing import Series
 from ..._model.model import Model, equations_of

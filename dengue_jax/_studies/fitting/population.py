@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ..._data.regions import Population, region_populations
+from ..._data.readers.populations import Population, region_populations
 from ..._errors import InputError, listing
 from ..._model.declaration import INITIAL_PREFIX
 from ..._model.equations import Equations

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._data.case_checks import middle, reporting_year
+from ..._data.times.periods import middle, reporting_year
 from ..._errors import InputError, listing
 
 _COLUMNS = ["region", "start", "end", "cases"]

@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 
-from .._errors import warn
-from .columns import ISO_SUBDIVISION
-from .options import CaseOptions, option
-from .table import Table
+from ...._errors import warn
+from ...tables.advice import option
+from ...tables.table import Table
+from ..regions import ISO_SUBDIVISION
+from .options import CaseOptions
 
 _SIGNATURE = ("adm_0_name", "adm_1_name", "full_name", "S_res", "dengue_total")
 _DEFINITION = "case_definition_standardised"

@@ -1,15 +1,17 @@
 """Finding the header and the body among a file's rows."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listing, unknown_name
-from .cells import is_number, is_value
+from ..._errors import InputError, listing, unknown_name
+from .advice import option
+from .cells import is_number, is_value, parse_numbers
 from .files import Grid, PathLike, Row, Sheets, read_grids
-from .options import option
 from .stamps import parse_stamp
 from .words import fold
 
@@ -69,6 +71,23 @@ def read_table(path: PathLike, sheet: Sheets = None, encoding: str | None = None
             f"Save one by itself, or choose it with {option('sheet', grids[0].sheet)}."
         )
     return to_table(grids[0])
+
+
+def numbers_in(
+    table: Table,
+    names: list[str],
+    decimal: str | None,
+    missing: Sequence[str] = (),
+    advice: str = "",
+) -> np.ndarray:
+    return parse_numbers(
+        table.flat(names),
+        partial(table.flat_place, names),
+        delimiter=table.delimiter,
+        decimal=decimal,
+        missing=missing,
+        advice=advice,
+    ).reshape(-1, len(names))
 
 
 def holds_numbers(grid: Grid) -> bool:

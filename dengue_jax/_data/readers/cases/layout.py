@@ -6,15 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listing, warn
-from . import words as w
-from .cells import is_missing, is_number, is_numeric
+from ...._errors import InputError, listing, warn
+from ...tables import words as w
+from ...tables.advice import as_list, option
+from ...tables.cells import is_missing, is_number, is_numeric
+from ...tables.stamps import full_year, parse_stamp, unit_of, years_in
+from ...tables.table import Table
+from ...times.columns import NoTimeError, column_stamps, merge_stamps, time_columns
 from .columns import count_columns, no_header, period_columns, region_column
 from .counts import read_counts
-from .options import CaseOptions, as_list, option
-from .stamps import full_year, parse_stamp, years_in
-from .table import Table
-from .times import NoTimeError, column_stamps, merge_stamps, time_columns, unit_of
+from .options import CaseOptions
 
 UNNAMED_REGION = "all"
 BLANK_REGION = "(blank)"

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from epiweeks import Week, Year
 
-from .._errors import InputError, warn
-from . import words as w
-from .options import option
+from ..._errors import InputError, warn
+from ..tables import words as w
+from ..tables.advice import option
 
 _SYSTEMS = {"sunday": "cdc", "iso": "iso"}
 

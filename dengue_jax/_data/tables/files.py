@@ -14,10 +14,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from .._errors import InputError, unknown_name
+from ..._errors import InputError, unknown_name
+from .advice import as_list
 from .cells import is_value
 from .encoding import decode
-from .options import as_list
 from .words import fold
 
 PathLike = str | os.PathLike[str]

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .options import option
+from ..._errors import InputError
+from .advice import option
 from .words import plain
 
 DASHES = frozenset({"-", "--", "–", "—", "−"})

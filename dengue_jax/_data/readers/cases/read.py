@@ -5,16 +5,18 @@ from dataclasses import replace
 
 import pandas as pd
 
-from .._errors import InputError, listing, warn
-from . import case_checks, rows
-from .files import PathLike, read_grids
+from ...._errors import InputError, listing, warn
+from ...tables import rows
+from ...tables.advice import as_list
+from ...tables.files import PathLike, read_grids
+from ...tables.table import Table, holds_numbers, to_table
+from ...tables.words import fold
+from ...times.columns import NoTimeError
+from ...times.periods import reporting_year, with_periods
+from . import checks
 from .layout import BLANK_REGION, to_records
 from .opendengue import is_opendengue, opendengue_options
-from .options import CaseOptions, as_list
-from .periods import with_periods
-from .table import Table, holds_numbers, to_table
-from .times import NoTimeError
-from .words import fold
+from .options import CaseOptions
 
 
 def read_cases(
@@ -102,7 +104,7 @@ def read_cases(
     )
     grids = read_grids(path, sheet, encoding)
     grids = [grid for grid in grids if holds_numbers(grid)] or grids[:1]
-    tables = [rows.fill_down(to_table(grid), options) for grid in grids]
+    tables = [rows.fill_down(to_table(grid), region) for grid in grids]
     on_result = {
         name: wanted
         for name, wanted in options.where.items()
@@ -111,12 +113,12 @@ def read_cases(
     on_table = {name: wanted for name, wanted in options.where.items() if name not in on_result}
 
     records = _records(tables, replace(options, where=on_table))
-    records = with_periods(case_checks.without_headings(records), options)
-    records = case_checks.without_repeats(records, repeats, tables)
-    records = case_checks.without_subtotals(records)
+    records = with_periods(checks.without_headings(records), day_first, weeks)
+    records = checks.without_repeats(records, repeats, tables)
+    records = checks.without_subtotals(records)
     for name, wanted in on_result.items():
         is_year = fold(name) == "year"
-        texts = case_checks.reporting_year(records).astype(str) if is_year else records["region"]
+        texts = reporting_year(records).astype(str) if is_year else records["region"]
         rows.check_wanted(texts, name, wanted)
         records = records[rows.matches(texts, wanted, is_year)]
     if records["cases"].isna().all():
@@ -126,7 +128,7 @@ def read_cases(
 
     result = records[["region", "start", "end", "cases"]].astype({"region": "str"})
     result = result.sort_values(["region", "start"], ignore_index=True)
-    case_checks.warn_of_odd_years(result)
+    checks.warn_of_odd_years(result)
     return result
 
 

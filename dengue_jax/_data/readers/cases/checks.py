@@ -5,24 +5,15 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listing, warn
-from .cells import is_numeric
-from .options import option
-from .table import Table
+from ...._errors import InputError, listing, warn
+from ...tables.advice import option
+from ...tables.cells import is_numeric
+from ...tables.table import Table
+from ...times.periods import reporting_year
 
 # With fewer cases or periods than these, equal numbers are too often chance.
 _ENOUGH_CASES = 20
 _ENOUGH_PERIODS = 3
-
-
-def reporting_year(cases: pd.DataFrame) -> pd.Series:
-    """The year of each period's middle day, which for a week is its epidemiological year."""
-    return middle(cases).dt.year
-
-
-def middle(cases: pd.DataFrame) -> pd.Series:
-    """The middle of each period."""
-    return cases["start"] + (cases["end"] - cases["start"]) / 2
 
 
 def without_headings(records: pd.DataFrame) -> pd.DataFrame:

@@ -1,46 +1,25 @@
-"""Tables of parameter points, and measured series for forcing."""
+"""Reading a measured series from a file."""
 
 import re
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listing
-from . import words as w
-from .cells import is_number, is_numeric, parse_numbers
-from .files import PathLike, Sheets
-from .options import as_list
-from .table import Table, read_table
-from .times import column_stamps, merge_stamps, settle_order, time_columns, to_dates, unit_of
+from ..._errors import InputError, listing
+from ..tables import words as w
+from ..tables.advice import as_list
+from ..tables.cells import is_number, is_numeric
+from ..tables.files import PathLike, Sheets
+from ..tables.stamps import unit_of
+from ..tables.table import Table, numbers_in, read_table
+from ..times.columns import column_stamps, merge_stamps, settle_order, time_columns, to_dates
 
 # The fill values of NOAA, NASA POWER, the Hadley Centre and NetCDF.
 _SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -32768.0)
 _HUGE = 1e19
 # These are fill values too (NOAA's daily summaries), but could be real, so the user decides.
 _SUSPECTS = (99.99, 999.0, 999.9, 9999.0, 9999.9, 99999.0, 32767.0)
-
-
-def read_points(
-    path: PathLike, *, sheet: Sheets = None, encoding: str | None = None, decimal: str | None = None
-) -> dict[str, np.ndarray]:
-    """Read a table of numbers with one point a row, as an array for each column name."""
-    table = read_table(path, sheet, encoding)
-    names = table.names
-    if names[0] == "unnamed 1" and len(names) > 1 and table.cells[names[0]].str.isdecimal().all():
-        names = names[1:]  # the row numbers that pandas and R write
-    for name in names:
-        if is_number(name) or re.fullmatch(r"unnamed \d+|.* \(copy \d+\)", name):
-            raise InputError(
-                f"{table.origin}: each column needs a name of its own in the first row, "
-                f"but the header reads {listing(names)}."
-            )
-    values = _numbers(table, names, decimal)
-    if np.isnan(values).any():
-        place = table.flat_place(names, int(np.isnan(values).argmax()))
-        raise InputError(f"{place}: the value is missing. Every point needs every column.")
-    return {name: values[:, i].copy() for i, name in enumerate(names)}
 
 
 def read_series(
@@ -78,7 +57,7 @@ def read_series(
     if is_number(names[0]) and not chosen:
         raise InputError(f"{table.origin} has no header. Add a first row that names the columns.")
     markers = [str(marker) for marker in as_list(missing)]
-    values = _numbers(table, names, decimal, markers, "If it marks a gap, list it in missing=.")
+    values = numbers_in(table, names, decimal, markers, "If it marks a gap, list it in missing=.")
     fills = [*_SENTINELS, *(float(m) for m in markers if re.fullmatch(r"-?\d+\.?\d*", m))]
     values[np.isin(values, fills) | (np.abs(values) > _HUGE)] = np.nan
     if missing is None:
@@ -87,23 +66,6 @@ def read_series(
         raise InputError(f"{table.origin}: every value of {listing(names)} is missing.")
     # The mean of a maximum and a missing minimum is missing, not the maximum.
     return pd.Series(values.mean(axis=1), index=index, name=", ".join(names)).sort_index()
-
-
-def _numbers(
-    table: Table,
-    names: list[str],
-    decimal: str | None,
-    missing: Sequence[str] = (),
-    advice: str = "",
-) -> np.ndarray:
-    return parse_numbers(
-        table.flat(names),
-        partial(table.flat_place, names),
-        delimiter=table.delimiter,
-        decimal=decimal,
-        missing=missing,
-        advice=advice,
-    ).reshape(-1, len(names))
 
 
 def _refuse_suspects(table: Table, names: list[str], values: np.ndarray) -> None:
@@ -119,7 +81,7 @@ def _refuse_suspects(table: Table, names: list[str], values: np.ndarray) -> None
 
 
 def _day_numbers(table: Table, name: str, decimal: str | None) -> np.ndarray:
-    days = _numbers(table, [name], decimal)[:, 0]
+    days = numbers_in(table, [name], decimal)[:, 0]
     if (absent := np.isnan(days) | (days <= -999)).any():
         raise InputError(f"{table.flat_place([name], int(absent.argmax()))}: the day is missing.")
     return days

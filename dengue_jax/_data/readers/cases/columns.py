@@ -2,15 +2,15 @@
 
 import re
 
-from .._errors import InputError, listing, warn
-from . import words as w
-from .cells import is_missing, is_numeric
-from .options import CaseOptions, as_list, option
-from .stamps import Stamp, parse_stamp
-from .table import Table
-from .times import unit_of
+from ...._errors import InputError, listing, warn
+from ...tables import words as w
+from ...tables.advice import as_list, option
+from ...tables.cells import is_missing, is_numeric
+from ...tables.stamps import Stamp, parse_stamp, unit_of
+from ...tables.table import Table
+from ..regions import ISO_SUBDIVISION
+from .options import CaseOptions
 
-ISO_SUBDIVISION = re.compile(r"[A-Z]{2}-[A-Z0-9]{1,3}")
 _COPY = re.compile(r" \(copy \d+\)$")  # how a table marks a repeated column name
 
 

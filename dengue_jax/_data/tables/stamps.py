@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from . import words as w
 
+_UNITS = {"year": w.YEAR, "month": w.MONTH, "week": w.WEEK, "day": w.DAY}
 _BUDDHIST_OFFSET = 543
 _CLOCK = re.compile(
     r"[T ]\s*(\d{1,2}):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([ap]m)?\s*(?:Z|UTC|[+-]\d\d:?\d\d)?$", re.I
@@ -29,6 +30,18 @@ class Stamp(NamedTuple):
     unordered: bool = False  # month and day are as written, and may be the other way round
     number: int = 0  # a month or a week: the cell does not say which
     short: bool = False  # as in "Jan 13", where the year may really be a day
+
+
+def unit_of(name: str) -> str:
+    """What a column's name promises: year, month, week, day, date or nothing."""
+    for unit, vocabulary in _UNITS.items():
+        if w.says_only(name, vocabulary, w.TIME_FILLER):
+            return unit
+    if w.fold(name) in ("yearmonth", "yyyymm", "monthyear"):
+        return "month"
+    if w.fold(name) in ("yearweek", "yyyyww", "weekyear"):
+        return "week"
+    return "date" if w.mentions(name, w.DATE) else ""
 
 
 def full_year(text: str, thai: bool = False) -> int:

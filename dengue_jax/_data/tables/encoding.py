@@ -5,8 +5,8 @@ import re
 
 import charset_normalizer
 
-from .._errors import InputError
-from .options import option
+from ..._errors import InputError
+from .advice import option
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark begins this one

@@ -3,24 +3,34 @@
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listing, warn
-from . import words as w
-from .options import CaseOptions, option
-from .stamps import Stamp, parse_stamp
-from .times import settle_order, to_dates
+from ..._errors import InputError, listing, warn
+from ..tables import words as w
+from ..tables.advice import option
+from ..tables.stamps import Stamp, parse_stamp
+from .columns import settle_order, to_dates
 from .weeks import week_starts
 
 _DAY = np.timedelta64(1, "D")
 
 
-def with_periods(records: pd.DataFrame, options: CaseOptions) -> pd.DataFrame:
+def reporting_year(cases: pd.DataFrame) -> pd.Series:
+    """The year of each period's middle day, which for a week is its epidemiological year."""
+    return middle(cases).dt.year
+
+
+def middle(cases: pd.DataFrame) -> pd.Series:
+    """The middle of each period."""
+    return cases["start"] + (cases["end"] - cases["start"]) / 2
+
+
+def with_periods(records: pd.DataFrame, day_first: bool | None, weeks: str | None) -> pd.DataFrame:
     """The records, with dates in `start` and `end`."""
     records = _settle_numbers(records)
     origin = records["origin"].iloc[0]
     ends = pd.DataFrame([parse_stamp(text, "date") or Stamp() for text in records["end"]])
     # One order serves both columns, and either may be the one that shows it.
     both = pd.concat([records[list(Stamp._fields)], ends.astype(int)], ignore_index=True)
-    both = settle_order(both, options.day_first, origin)
+    both = settle_order(both, day_first, origin)
     stamps, ends = both[: len(records)], both[len(records) :]
 
     start = np.empty(len(records), "datetime64[D]")
@@ -36,7 +46,7 @@ def with_periods(records: pd.DataFrame, options: CaseOptions) -> pd.DataFrame:
         else:
             start[dated], end[dated] = _spans(rows, dates)
     if weekly.any():
-        start[weekly] = week_starts(records[weekly], options.weeks)
+        start[weekly] = week_starts(records[weekly], weeks)
         end[weekly] = start[weekly] + 6 * _DAY
     if calendar.any():
         months = stamps[calendar]

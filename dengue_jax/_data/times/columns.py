@@ -6,30 +6,16 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listing
-from . import words as w
-from .cells import is_missing, is_number
-from .options import as_list, option
-from .stamps import Stamp, parse_stamp
-from .table import Table
-
-_UNITS = {"year": w.YEAR, "month": w.MONTH, "week": w.WEEK, "day": w.DAY}
+from ..._errors import InputError, listing
+from ..tables import words as w
+from ..tables.advice import as_list, option
+from ..tables.cells import is_missing, is_number
+from ..tables.stamps import Stamp, parse_stamp, unit_of
+from ..tables.table import Table
 
 
 class NoTimeError(InputError):
     """A table has no time column, so it may be a page of notes."""
-
-
-def unit_of(name: str) -> str:
-    """What a column's name promises: year, month, week, day, date or nothing."""
-    for unit, vocabulary in _UNITS.items():
-        if w.says_only(name, vocabulary, w.TIME_FILLER):
-            return unit
-    if w.fold(name) in ("yearmonth", "yyyymm", "monthyear"):
-        return "month"
-    if w.fold(name) in ("yearweek", "yyyyww", "weekyear"):
-        return "week"
-    return "date" if w.mentions(name, w.DATE) else ""
 
 
 def _kind(name: str, texts: pd.Series, chosen: bool = False) -> str:

@@ -5,20 +5,19 @@ from dataclasses import replace
 
 import pandas as pd
 
-from .._errors import InputError, listing, unknown_name
+from ..._errors import InputError, listing, unknown_name
 from . import words as w
-from .options import CaseOptions, as_list, option
-from .stamps import parse_stamp
+from .advice import as_list, option
+from .stamps import parse_stamp, unit_of
 from .table import Table
-from .times import unit_of
 
 
-def fill_down(table: Table, options: CaseOptions) -> Table:
+def fill_down(table: Table, region: str | None) -> Table:
     """Repeat a year or region that is written once, at the top of its group of rows."""
     cells = table.cells.copy(deep=False)
     for name in table.names:
         is_year = unit_of(name) == "year"
-        if not (is_year or w.mentions(name, w.REGION) or name == table.find(options.region)):
+        if not (is_year or w.mentions(name, w.REGION) or name == table.find(region)):
             continue
         blank = cells[name] == ""
         grouped = is_year or (blank.mean() >= 0.5 and cells[name][~blank].is_unique)

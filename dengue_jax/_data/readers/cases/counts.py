@@ -5,11 +5,12 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, warn
-from . import words as w
-from .cells import DASHES, parse_numbers
-from .options import CaseOptions, option
-from .table import Table
+from ...._errors import InputError, warn
+from ...tables import words as w
+from ...tables.advice import option
+from ...tables.cells import DASHES, parse_numbers
+from ...tables.table import Table
+from .options import CaseOptions
 
 _FILL_VALUES = (-99, -999, -9999, -99999)
 

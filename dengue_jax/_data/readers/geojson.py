@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listing, warn
-from .encoding import decode
-from .files import PathLike, read_bytes
-from .options import option
+from ..._errors import InputError, listing, warn
+from ..tables.advice import option
+from ..tables.encoding import decode
+from ..tables.files import PathLike, read_bytes
+from ..tables.table import read_table
 from .regions import locate, name_columns
-from .table import read_table
 
 Polygon = list[np.ndarray]  # the outer ring and then any holes, each of shape (points, 2)
 

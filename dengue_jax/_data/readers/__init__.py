@@ -1,0 +1,1 @@
+"""Cases, series, points, populations and maps, read from tables."""
