@@ -20,6 +20,55 @@ def test_a_heatmap_has_units_users_text_and_the_threshold_in_its_place():
     np.testing.assert_allclose(periodic.collections[1].get_paths()[0].vertices[:, 0], 1.25)
 
 
+def over(values, output=1.0):
+    ds = xr.Dataset(coords={"a": [0.0, 1, 2], "b": values})
+    return ds.assign(z=output + 0 * ds.a * ds.b, period=1 + 0 * ds.a * ds.b)
+
+
+@pytest.mark.parametrize("draw", [lambda ds: dj.plot.heatmap(ds, "z"), dj.plot.chaos_map])
+@pytest.mark.parametrize(
+    ("values", "scale"),
+    [
+        (np.linspace(1, 100, 7), "linear"),
+        (np.logspace(4, -2, 7), "log"),
+        ([0, *np.logspace(-4, 0, 5)], "function"),
+        (-np.logspace(-2, 4, 7), "function"),
+    ],
+)
+def test_rows_of_a_map_are_alike_and_centred_on_their_values(draw, values, scale):
+    ax = draw(over(values))
+    ax.figure.canvas.draw()
+    edges = ax.transData.transform(np.asarray(ax.collections[0].get_coordinates()[:, 0]))[:, 1]
+    centres = ax.transData.transform([(0, value) for value in np.sort(values)])[:, 1]
+    assert ax.get_yscale() == scale
+    np.testing.assert_allclose(np.diff(edges), ax.bbox.height / len(values))
+    np.testing.assert_allclose(centres, (edges[1:] + edges[:-1]) / 2)
+
+
+@pytest.mark.parametrize("values", [[-100, -1, 0, 1, 100], [-100, -10, -1], [0, 1, 10, 100]])
+def test_log_colours_keep_signs_and_zero_apart(values):
+    ds = over(np.arange(len(values)), xr.DataArray(values, dims="b"))
+    mesh = dj.plot.heatmap(ds, "z", log=True).collections[0]
+    mesh.figure.canvas.draw()
+    assert np.diff(mesh.norm(np.array(values, float))).min() > 0.15
+
+
+def test_a_log_axis_shows_negative_values():
+    run = xr.Dataset({"x": ("time", [-100.0, 1, 10])}, {"time": [0, 1, 2]})
+    assert dj.plot.time_series(run, log=True).get_ylim()[0] < -100
+
+
+def test_a_heatmap_over_time_has_the_threshold_as_a_straight_line():
+    ds = GRID.isel(b=0, drop=True).assign_coords(time=[0, 1, 2])
+    ax = dj.plot.heatmap(ds.assign(x=ds.a * ds.time), "x")
+    np.testing.assert_allclose(ax.collections[1].get_paths()[0].vertices[:, 0], 1)
+
+
+def test_a_tornado_says_what_is_undefined():
+    ax = dj.plot.tornado({"a": 0.5, "tied": np.nan, "b": 0.1})
+    assert [x.get_text() for x in ax.texts] == ["undefined", "0.1", "0.5"]
+
+
 def test_a_tornado_puts_the_largest_on_top():
     ax = dj.plot.tornado({"small": 0.1, "large": -2, "middle": 1})
     assert [x.get_text() for x in ax.get_yticklabels()] == ["small", "middle", "large"]
@@ -68,6 +117,8 @@ def test_a_chaos_map_tells_chaos_from_an_unsettled_run():
     [
         (lambda: dj.plot.heatmap(GRID.expand_dims(c=[1, 2]), "cases"), "Pick values first"),
         (lambda: dj.plot.heatmap(GRID, "case"), "Did you mean 'cases'"),
+        (lambda: dj.plot.heatmap(over([1, 2], 0), "z", log=True), "zero or missing everywhere"),
+        (lambda: dj.plot.heatmap(over([1, 2], -1), "z", log=True, vmin=1), "negative values"),
         (lambda: dj.plot.time_series(GRID, "cases"), "not a time series"),
         (lambda: dj.plot.orbit_diagram(GRID), "strobe_"),
     ],

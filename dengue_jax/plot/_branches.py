@@ -34,6 +34,13 @@ def branches(result: xr.Dataset, name: str | None = None, *, ax: Axes | None = N
     """
     if not isinstance(result, xr.Dataset) or "event_kind" not in result:
         raise InputError("A branch diagram needs the Dataset that dj.continuation returns.")
+    if (
+        not result.sizes.get("step")
+        or "event" not in result.dims
+        or "parameter" not in result.attrs
+    ):
+        raise InputError("A branch diagram needs whole branches. Select by branch alone.")
+    result = result.compute()
     if "branch" not in result.dims:
         result = result.expand_dims("branch").assign(
             {key: data for key, data in result.items() if "event" in data.dims}
@@ -70,7 +77,8 @@ def branches(result: xr.Dataset, name: str | None = None, *, ax: Axes | None = N
 
 
 def _mark_events(ax: Axes, result: xr.Dataset, y: xr.DataArray) -> list[Line2D]:
-    shown = result.isel(event=result.event_branch.isin(result.branch.values).values)
+    kept = result.event_branch.isin(result.branch.values) & (result.event_step < y.sizes["step"])
+    shown = result.isel(event=kept.values)
     heights = y.sel(branch=shown.event_branch).isel(step=shown.event_step).values
     kinds = list(zip(shown.event_kind.values, shown.event_direction.values, strict=True))
     keys = []

@@ -3,6 +3,7 @@
 import textwrap
 
 import matplotlib.pyplot as plt
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
@@ -27,12 +28,60 @@ def label(data: xr.DataArray) -> str:
     return literal(textwrap.fill(text if unit in (None, "", "1") else f"{text} ({unit})", 56))
 
 
-def variable(result: xr.Dataset, name: str) -> xr.DataArray:
+def dataset(result: object) -> xr.Dataset:
     if not isinstance(result, xr.Dataset):
         raise InputError(f"Expected a Dataset from dengue_jax, but got a {type(result).__name__}.")
-    if name not in result.variables:
-        raise unknown_name("variable", name, map(str, result.data_vars))
-    return result[name]
+    return result
+
+
+def is_numeric(data: xr.DataArray) -> bool:
+    return data.dtype.kind in "fiub"
+
+
+def drawable(data: xr.DataArray) -> xr.DataArray:
+    if data.dtype.kind == "c":
+        raise InputError(
+            f"{data.name} is complex. Draw a part of it, as in ds.assign(x=ds.{data.name}.real)."
+        )
+    if not is_numeric(data):
+        raise InputError(f"{data.name or 'The variable'} does not hold numbers.")
+    if not data.size:
+        raise InputError(f"{data.name or 'The variable'} is empty, so there is nothing to draw.")
+    return data
+
+
+def variable(result: xr.Dataset, name: str) -> xr.DataArray:
+    if not isinstance(name, str) or name not in dataset(result).variables:
+        raise unknown_name("variable", name, map(str, dataset(result).data_vars))
+    return drawable(result[name])
+
+
+def companion(result: xr.Dataset, name: str, data: xr.DataArray) -> np.ndarray | None:
+    """The variable `name` in the shape of `data`, if the result has one for each of its values."""
+    if name in result.data_vars and set((other := result[name].squeeze()).dims) <= set(data.dims):
+        return other.variable.set_dims(dict(data.sizes)).values
+    return None
+
+
+def along(data: xr.DataArray, dim: str) -> xr.DataArray:
+    """What tells positions on `dim` apart: its labels, a table's one varying column, or a count."""
+    columns = [c for c in data.coords.values() if c.dims == (dim,) and len(set(c.values)) > 1]
+    return columns[0] if dim not in data.coords and len(columns) == 1 else data[dim]
+
+
+def as_map(result: xr.Dataset, name: str) -> tuple[xr.Dataset, xr.DataArray]:
+    """The result with both axes in rising order, unless they are text, and `name` over (y, x)."""
+    x, y = free_dims(variable(result, name), 2)
+    for dim in (x, y):
+        values = along(result[name], dim)
+        if is_numeric(values):
+            if len(np.unique(values.values)) < values.size or not np.isfinite(values.values).all():
+                raise InputError(
+                    f"A map needs each value of {values.name} once, but some are repeated or "
+                    "missing. Select among them first, as with ds.drop_duplicates(...)."
+                )
+            result = result.isel({dim: np.argsort(values.values)})
+    return result, result[name].squeeze().transpose(y, x).compute()
 
 
 def free_dims(data: xr.DataArray, count: int, beside: tuple[str, ...] = ()) -> list[str]:
@@ -40,6 +89,8 @@ def free_dims(data: xr.DataArray, count: int, beside: tuple[str, ...] = ()) -> l
     dims = [str(dim) for dim in data.dims if dim not in beside and data.sizes[dim] > 1]
     if len(dims) != count:
         advice = f" Pick values first, as in ds.isel({dims[0]}=0)." if len(dims) > count else ""
+        if len(dims) < count and "point" in dims:
+            advice = " A table of points is no grid; draw it with ds.plot.scatter."
         raise InputError(
             f"This figure needs {data.name} over {count} swept dimension{'s' * (count != 1)}, but "
             f"it varies over {listing(dims) or 'none'}.{advice}"
@@ -49,5 +100,9 @@ def free_dims(data: xr.DataArray, count: int, beside: tuple[str, ...] = ()) -> l
 
 def fixed_values(data: xr.DataArray) -> str:
     """The selected values of a slice, as a title."""
-    scalars = ((name, c) for name, c in data.coords.items() if c.size == 1 and c.dtype.kind == "f")
-    return literal(", ".join(f"{name} = {c.item():.4g}" for name, c in scalars))
+    texts = []
+    for name, coordinate in data.coords.items():
+        if coordinate.size == 1:
+            value = coordinate.values.ravel()[0]
+            texts.append(f"{name} = {value:{'.4g' if coordinate.dtype.kind == 'f' else ''}}")
+    return literal(", ".join(texts))

@@ -9,7 +9,19 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from .._errors import InputError
-from ._common import axes, fixed_values, free_dims, label, variable
+from ._common import (
+    along,
+    as_map,
+    axes,
+    companion,
+    dataset,
+    free_dims,
+    is_numeric,
+    label,
+    literal,
+    variable,
+)
+from ._scales import map_axes, positions, set_log_scale
 
 _CLASSES = {
     "dies out": "#ffffff",
@@ -35,24 +47,27 @@ def orbit_diagram(
     `name` is a ``strobe_*`` or ``yearly_peak_*`` output, by default the first. The two directions
     of a `scan` get different colours. Returns the upper axes.
     """
-    name = name or next((str(key) for key, data in result.items() if "cycle" in data.dims), None)
+    cyclic = (str(key) for key, data in dataset(result).items() if "cycle" in data.dims)
+    name = name or next(cyclic, None)
     if name is None or "cycle" not in variable(result, name).dims:
         raise InputError("An orbit diagram needs a strobe_* or yearly_peak_* output.")
-    (x,) = free_dims(result[name], 1, beside=("cycle", "direction"))
+    parts = {"": result}
+    if result[name].sizes.get("direction") == 2 and not is_numeric(result["direction"]):
+        parts = {literal(result["direction"].values[i]): result.isel(direction=i) for i in (0, 1)}
+    first = next(iter(parts.values()))
+    (dim,) = free_dims(first[name], 1, beside=("cycle",))
+    x = along(first[name], dim)
     ax = lowest = axes(ax, (7.2, 5.4))
-    if "lyapunov" in result and (spec := ax.get_subplotspec()):
+    if companion(first, "lyapunov", x) is not None and (spec := ax.get_subplotspec()):
         panels = spec.subgridspec(2, 1, height_ratios=(3, 1))
         ax.set_subplotspec(panels[0])
         lowest = ax.figure.add_subplot(panels[1], sharex=ax)
         lowest.axhline(0, color="0.6", linewidth=0.8)
         lowest.set_ylabel("Lyapunov exponent\n(1/year)")
         ax.tick_params(labelbottom=False)
-    parts = {"": result}
-    if "direction" in result.dims:
-        parts = {str(way): result.sel(direction=way) for way in result.direction.values}
-    size = float(np.clip(400 / result.sizes[x], 0.9, 3))
+    places, size = positions(ax, "x", x), float(np.clip(400 / x.size, 0.9, 3))
     for (way, part), colour in zip(parts.items(), ("#08306b", "#d94801"), strict=False):
-        values = part[name].transpose(..., x, "cycle").values.reshape(result.sizes[x], -1)
+        values = part[name].transpose(..., dim, "cycle").values.reshape(x.size, -1)
         dots: dict[str, Any] = {
             "color": colour,
             "linestyle": "",
@@ -61,42 +76,44 @@ def orbit_diagram(
             "rasterized": True,
         }
         ax.plot(
-            np.repeat(part[x].values, values.shape[1]),
+            np.repeat(places, values.shape[1]),
             values.ravel(),
             markersize=2 * size,
             label=way,
             **dots,
         )
         if lowest is not ax:
-            lowest.plot(part[x], 365 * part.lyapunov.values.ravel(), markersize=3 * size, **dots)
+            lowest.plot(places, 365 * part["lyapunov"].values.ravel(), markersize=3 * size, **dots)
     if len(parts) > 1:
         ax.legend(title="scanning", markerscale=4)
-    ax.set(ylabel=label(result[name]), yscale="log" if log else "linear")
-    lowest.set_xlabel(label(result[x]))
+    if log:
+        set_log_scale(ax, name, result[name].values)
+    ax.set_ylabel(label(result[name]))
+    lowest.set_xlabel(label(x))
     return ax
 
 
 def chaos_map(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """The ``period`` over two parameters. Chaos is marked if the result holds ``lyapunov``."""
-    x, y = free_dims(variable(result, "period"), 2)
-    result = result.sortby([x, y]).squeeze().transpose(y, x, ...)
-    period, names = result.period.values, list(_CLASSES)
-    growing = result.lyapunov.values > _CHAOTIC_ABOVE if "lyapunov" in result else False
+    result, data = as_map(result, "period")
+    period, names = data.values, list(_CLASSES)
+    exponent = companion(result, "lyapunov", data)
+    growing = False if exponent is None else exponent > _CHAOTIC_ABOVE
     classes = np.select(
         [np.isnan(period), period < 0, period > 0, (period == 0) & growing],
         [names.index("failed"), 0, np.minimum(period, 7), names.index("chaotic")],
         names.index("no period found"),
     ).astype(int)
     ax = axes(ax, (7.6, 4.6))
+    x, y = map_axes(ax, data)
     colours = ListedColormap(list(_CLASSES.values()))
     ax.pcolormesh(
-        result[x],
-        result[y],
+        x.edges,
+        y.edges,
         classes,
         cmap=colours,
         vmin=-0.5,
         vmax=len(names) - 0.5,
-        shading="nearest",
         rasterized=True,
     )
     keys = [
@@ -104,5 +121,4 @@ def chaos_map(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         for i in np.unique(classes)
     ]
     ax.legend(handles=keys, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
-    ax.set(xlabel=label(result[x]), ylabel=label(result[y]), title=fixed_values(result.period))
     return ax

@@ -94,6 +94,8 @@ def seasonal_profile(description: xr.Dataset, *, ax: Axes | None = None) -> Axes
     """
     if not isinstance(description, xr.Dataset) or "monthly_incidence" not in description:
         raise InputError("seasonal_profile takes the Dataset that describe_cases returns.")
+    if description["monthly_incidence"].dims != ("month",):
+        raise InputError("A seasonal profile needs monthly_incidence along month alone.")
     ax = ax or plt.subplots(layout="constrained")[1]
     months = description["month"].values
     mean, low, high = (description[f"monthly_incidence{end}"] for end in ("", "_low", "_high"))
