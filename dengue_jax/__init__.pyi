@@ -23,9 +23,9 @@ from ._studies.fitting.result import fitted_params as fitted_params
 from ._studies.planning.plans import best_campaign as best_campaign
 from ._studies.planning.plans import cases_averted as cases_averted
 from ._studies.scan import scan as scan
-from ._studies.sensitivity import prcc as prcc
-from ._studies.sensitivity import sample as sample
-from ._studies.sensitivity import sobol_indices as sobol_indices
+from ._studies.sensitivity.correlations import prcc as prcc
+from ._studies.sensitivity.designs import sample as sample
+from ._studies.sensitivity.sobol import sobol_indices as sobol_indices
 from ._studies.surveillance import describe_cases as describe_cases
 from ._sweep.grid import points as points
 from ._sweep.single import equilibria as equilibria

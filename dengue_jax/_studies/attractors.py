@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.stats import qmc
 
 from .._analysis import cycles
@@ -17,16 +18,19 @@ from .._point.settings import Settings, whole_number
 from .._store.tally import Tally
 from .._sweep.grid import Grid, as_grid, points
 from .._sweep.result import as_xarray, check_fits_in_memory, grid_coords
+from .checks import NO_TIME, check_distinct, checked_seed, study_settings
 
 _SAME_ATTRACTOR = 2e-2  # relative distance; looser than for periods, to allow for slow transients
 _RUNS_AT_ONCE = 4096
+_ROUNDING = 1e-12  # of the largest compartment, which is all that is known of one that is zero
+_OWN_NAMES = ("attractor", "start", "cycle", "share", "reached")
 
 
 def attractors(
     model: Model,
-    grid: Mapping[str, Any] | Grid | None = None,
+    grid: Mapping[str, ArrayLike] | Grid | None = None,
     *,
-    starts: Any = 64,
+    starts: int | Mapping[str, ArrayLike] | Grid = 64,
     days: float = 400 * 365,
     burn_in: float = 300 * 365,
     params: Mapping[str, float] | None = None,
@@ -64,21 +68,22 @@ def attractors(
         raise InputError(f"{clash.pop()} is set by the starts, so it cannot be in the grid.")
     strobes = [f"strobe_{name}" for name in model.compartments]
     swept = grid.values | (dict.fromkeys(names, np.ones(1)) if own is None else own.values)
-    settings = Settings.of(
+    settings = study_settings(
+        options,
         outputs=["period", "lyapunov", *strobes],
         days=days,
         burn_in=burn_in,
         params=params,
-        **options,
     )
     job = Job(model, swept, settings)
+    check_distinct(*grid.labels, *names, *settings.outputs or (), *_OWN_NAMES)
     check_fits_in_memory(
         8 * grid.size * count * (cycles.TAIL + 2) * (len(strobes) + 1),
         "Use fewer points or starts.",
     )
 
     if own is None:
-        initial = _scattered(model, grid, params, count, seed, settings)
+        initial = _scattered(model, grid, count, seed, settings)
     else:
         initial = {name: np.tile(values, grid.size) for name, values in own.values.items()}
     columns = {name: np.repeat(column, count) for name, column in grid.columns().items()} | initial
@@ -100,7 +105,7 @@ def attractors(
     return _as_dataset(job, grid, runs, initial, np.array(groups))
 
 
-def _own_starts(model: Model, table: Any) -> Grid:
+def _own_starts(model: Model, table: object) -> Grid:
     starts = table if isinstance(table, Grid) else points(table)
     columns = {
         INITIAL_PREFIX * (name in model.compartments) + name: x
@@ -114,21 +119,23 @@ def _own_starts(model: Model, table: Any) -> Grid:
 
 
 def _scattered(
-    model: Model, grid: Grid, params: Any, count: int, seed: int, settings: Settings
+    model: Model, grid: Grid, count: int, seed: int, settings: Settings
 ) -> dict[str, np.ndarray]:
     """Starts about the steady state: infections over three decades, all else within 30%."""
 
     def state(kind: str) -> tuple[np.ndarray, Equations]:
         names = [f"{kind}_{name}" for name in model.compartments]
         job = Job(
-            model, grid.values, settings.placed_alike(outputs=names, params=params, days=1e-20)
+            model,
+            grid.values,
+            settings.placed_alike(outputs=names, params=settings.params, days=NO_TIME),
         )
         values = job.at_points(grid.columns())
         return np.stack([values[name] for name in names], axis=-1)[:, None], job.function.equations
 
     (centre, equations), (first, _) = state("endemic"), state("final")  # of a run of no length
     centre = np.where(np.isnan(centre) | (centre == 0), first, centre)
-    unit = 2 * qmc.Halton(len(equations.index), rng=seed).random(count) - 1
+    unit = 2 * qmc.Halton(len(equations.index), rng=checked_seed(seed)).random(count) - 1
     infected = np.isin(np.arange(len(equations.index)), equations.infected)
     starts = centre * np.where(infected, 10 ** (1.5 * unit - 0.5), 1.3**unit)
     if equations.edges is None and not equations.infected:
@@ -157,7 +164,7 @@ def _grouped(tails: np.ndarray, periods: np.ndarray) -> np.ndarray:
             period == cycles.NO_PERIOD
         ):  # these never match point for point, but their ranges overlap
             low, high = tails.min(axis=1), tails.max(axis=1)
-            margin = _SAME_ATTRACTOR * np.abs(high[first]) + 1e-12 * np.abs(high[first]).max()
+            margin = _SAME_ATTRACTOR * np.abs(high[first]) + _ROUNDING * np.abs(high[first]).max()
             rest = rest[
                 ((low[rest] <= high[first] + margin) & (high[rest] >= low[first] - margin)).all(
                     axis=1
@@ -179,8 +186,10 @@ def _as_dataset(
     members = groups[:, None, :] == np.arange(max(groups.max() + 1, 1))[:, None]
     example = members.argmax(axis=-1) + count * np.arange(len(groups))[:, None]
 
-    def shaped(extra: tuple[str, ...], values: np.ndarray, attrs: Any) -> Any:
-        return (*dims, *extra), values.reshape(grid.shape + values.shape[1:]), dict(attrs)
+    def shaped(
+        extra: tuple[str, ...], values: np.ndarray, attrs: Mapping[str, object]
+    ) -> xr.Variable:
+        return xr.Variable((*dims, *extra), values.reshape(grid.shape + values.shape[1:]), attrs)
 
     variables = {
         "share": shaped(("attractor",), members.mean(axis=-1), {"long_name": "share of the starts"})

@@ -1,15 +1,46 @@
-"""Check the ranges that studies take."""
+"""Checks that several studies make of what they are given."""
 
+from collections import Counter
+from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from .._errors import InputError
 from .._model.quantities import finite_numbers
+from .._point.settings import Settings
+
+NO_TIME = 1e-20  # days; a run this short gives the initial state
 
 
-def checked_range(name: str, ends: Any) -> tuple[float, float]:
+def checked_range(name: str, ends: object) -> tuple[float, float]:
     numbers = finite_numbers(f"The range of {name}", ends)
     if numbers.shape != (2,) or numbers[0] >= numbers[1]:
         raise InputError(
             f"The range of {name} must be (low, high) with low < high, not {ends!r:.60}."
         )
     return float(numbers[0]), float(numbers[1])
+
+
+def checked_seed(seed: int) -> int:
+    try:
+        np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be a whole number of at least 0, not {seed!r:.60}.") from None
+    return seed
+
+
+def study_settings(options: Mapping[str, Any], **own: object) -> Settings:
+    """The user's `options`, with those that the study sets for itself."""
+    for keyword in options.keys() & own.keys():
+        raise InputError(f"This study sets {keyword}= itself. Leave it out.")
+    return Settings.of(**options, **own)
+
+
+def check_distinct(*names: str) -> None:
+    """`names` are all the dimensions, coordinates and variables of a result."""
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise InputError(
+                f"The result would hold two things called {name}. Rename it in the model."
+            )

@@ -5,26 +5,28 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.optimize.elementwise import find_root
 
 from .._errors import InputError, warn
 from .._model.model import Model
 from .._point.job import Job
-from .._point.settings import Settings
 from .._store.tally import Tally
 from .._sweep.grid import Grid, as_grid
 from .._sweep.result import as_xarray, check_fits_in_memory, grid_coords, input_attrs
-from .ranges import checked_range
+from .checks import check_distinct, checked_range, study_settings
 
 _INTERVALS = 16  # searched in order, so that the first crossing is found where there are several
 _BYTES_A_POINT = 600
+_RTOL = 1e-8  # as in `r0_periodic`
+_DIGITS, _ROUNDING = 1e-12, 1e-14  # the search ends at this relative width, or this near to 1
 
 
 def critical(
     model: Model,
     name: str,
     bounds: tuple[float, float],
-    grid: Mapping[str, Any] | Grid | None = None,
+    grid: Mapping[str, ArrayLike] | Grid | None = None,
     *,
     params: Mapping[str, float] | None = None,
     periodic: bool = False,
@@ -48,13 +50,16 @@ def critical(
         ``"always_below"`` (no control is needed), ``"always_above"`` (no value in range suffices,
         which also gives a warning) or ``"failed"``.
     """
+    if not isinstance(name, str):
+        raise InputError(f"Name one parameter to solve for, such as 'c_m', not {name!r:.60}.")
     low, high = checked_range(name, bounds)
     points, output = as_grid({} if grid is None else grid), "r0_periodic" if periodic else "r0"
     if name in points.labels:
         raise InputError(f"{name} is being solved for, so it cannot be in the grid too.")
-    options.setdefault("rtol", 1e-8)
+    options.setdefault("rtol", _RTOL)
     swept = {**points.values, name: np.array([low, high])}
-    job = Job(model, swept, Settings.of(outputs=output, params=params, **options))
+    job = Job(model, swept, study_settings(options, outputs=output, params=params))
+    check_distinct(*points.labels, "outcome", f"critical_{name}")
     check_fits_in_memory(points.size * _BYTES_A_POINT, "Use a smaller grid.")
     columns, status = points.columns(), np.zeros(points.size, np.int8)
 
@@ -75,7 +80,7 @@ def critical(
     values = np.full(points.size, np.nan)
     if (rows := np.flatnonzero(interval >= 0)).size:
         ends = edges[interval[rows]], edges[interval[rows] + 1]
-        tolerances = {"xrtol": 1e-12, "fatol": options["rtol"] / 10 if periodic else 1e-14}
+        tolerances = {"xrtol": _DIGITS, "fatol": job.limits.rtol / 10 if periodic else _ROUNDING}
         values[rows] = find_root(excess, ends, args=(rows,), tolerances=tolerances).x
     values[status > 0] = np.nan
     outcome = np.select(

@@ -5,24 +5,27 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from .._analysis.cycles import EXTINCT
 from .._errors import InputError
 from .._model.declaration import INITIAL_PREFIX
-from .._model.model import Model
+from .._model.model import Model, declared
 from .._point.job import Job
-from .._point.settings import Settings
+from .._point.settings import Settings, fixed_values
 from .._store.tally import Tally
 from .._sweep.grid import Grid, as_grid
 from .._sweep.result import as_xarray, check_fits_in_memory, grid_coords, layout_of
+from .checks import NO_TIME, check_distinct
 
 _RESEEDING = 1e-3  # of the initial infections
+_IN_PHASE = 1e-9  # of a period; what rounding leaves of a whole number of them
 
 
 def scan(
     model: Model,
     name: str,
-    values: Any,
+    values: ArrayLike,
     *,
     days: float = 200 * 365,
     burn_in: float = 150 * 365,
@@ -42,11 +45,13 @@ def scan(
     xarray.Dataset
         With dimensions ``direction`` (``"up"``, ``"down"``) and `name`.
     """
+    if not isinstance(name, str):
+        raise InputError(f"Name one parameter to vary, such as 'beta', not {name!r:.60}.")
     grid = as_grid({name: values})
     grid = Grid({name: {name: np.sort(grid.values[name])}})
     if name.startswith(INITIAL_PREFIX):
         raise InputError(f"A scan carries the state along, so it cannot vary {name}. Use sweep.")
-    Job(model, grid.values, Settings(params=params, initial=initial))
+    fixed_values(declared(model), params, initial, grid.values)
     finals = {INITIAL_PREFIX + x: f"final_{x}" for x in model.compartments}
     if outputs is None:
         outputs = [
@@ -54,7 +59,10 @@ def scan(
             "lyapunov",
             *(f"strobe_{x}" for x in model.infected or model.compartments),
         ]
-    outputs = [outputs] if isinstance(outputs, str) else list(outputs)
+    outputs = (
+        list(outputs) if np.iterable(outputs) and not isinstance(outputs, str) else [str(outputs)]
+    )
+    check_distinct("direction", name, *dict.fromkeys([*outputs, "status"]))
     fixed = {key: x for key, x in (params or {}).items() if key not in finals}
     settings = Settings.of(
         outputs=[*outputs, "period", *finals.values()],
@@ -65,7 +73,7 @@ def scan(
     )
     job = Job(model, grid.values | dict.fromkeys(finals, np.ones(1)), settings)
     period = job.function.equations.period
-    if period and abs(job.times.days / period - round(job.times.days / period)) > 1e-9:
+    if period and abs(job.times.days / period - round(job.times.days / period)) > _IN_PHASE:
         raise InputError(
             f"days must be a multiple of the forcing period ({period:g}), to stay in phase."
         )
@@ -74,7 +82,7 @@ def scan(
 
     path = np.concatenate([grid.values[name], grid.values[name][::-1]])[:, None]
     start = Job(
-        model, grid.values, settings.placed_alike(days=1e-20, params=params, initial=initial)
+        model, grid.values, settings.placed_alike(days=NO_TIME, params=params, initial=initial)
     ).at_points({name: path[0]})
     state = first = {key: start[final] for key, final in finals.items()}
     runs = []

@@ -5,7 +5,7 @@ node. An orbit has `SEGMENTS` in each period, and the solution from each must ar
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -45,8 +45,8 @@ class Problem:
     name: str
     fixed: Mapping[str, float]
     ends: tuple[float, float]
+    placement: Placement
     forced: bool = False
-    placement: Placement = field(default_factory=Placement)
 
     @property
     def width(self) -> float:

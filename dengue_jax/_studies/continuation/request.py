@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,13 +11,13 @@ from ..._model.declaration import INITIAL_PREFIX
 from ..._model.forcing import Pulse
 from ..._model.model import Model, declared, equations_of, inputs_of
 from ..._model.quantities import finite_numbers, one_number
-from ..._point.settings import fixed_values
+from ..._point.settings import Settings, fixed_values
 from . import kernels
 from .problem import Problem
 
 
 def checked_problem(
-    model: Model, name: Any, bounds: Any, params: Any, initial: Any, forced: Any
+    model: Model, name: object, bounds: object, settings: Settings, forced: object
 ) -> Problem:
     inputs_of(model)
     if not isinstance(name, str):
@@ -31,11 +30,11 @@ def checked_problem(
         )
     if forced not in (None, True, False):
         raise InputError(f"forced must be True, False or None, but is {forced!r:.60}.")
-    fixed = fixed_values(model, params, initial, {name: ends})
+    fixed = fixed_values(model, settings.params, settings.initial, {name: ends})
     if name in {f"{forced_name}_every" for forced_name, _ in declared(model).forcings}:
         raise InputError(f"{name} changes the period, which must be fixed. Use dj.sweep instead.")
     equations = structure.with_period(equations_of(model), {**fixed, name: ends}, "Continuation")
-    problem = Problem(equations, name, fixed, (float(ends[0]), float(ends[1])))
+    problem = Problem(equations, name, fixed, (float(ends[0]), float(ends[1])), settings.placement)
     varies = equations.period is not None and _varies_in_time(problem)
     equations = replace(equations, laws=_laws(problem))
     if not (varies if forced is None else forced):
@@ -48,14 +47,14 @@ def checked_problem(
     return replace(problem, equations=replace(equations, period=period), forced=True)
 
 
-def checked_guess(problem: Problem, guess: Any) -> dict[str, float]:
+def checked_guess(problem: Problem, guess: object) -> dict[str, float]:
     model = problem.equations.model
     if not isinstance(guess, Mapping):
         raise InputError(f"guess must be a dict of numbers by compartment, not {guess!r:.60}.")
     for name, value in guess.items():
         if name not in model.compartments:
             raise unknown_name("compartment", name, model.compartments)
-        inputs_of(model)[INITIAL_PREFIX + name].check(f"The guess for {name}", value)
+        model.inputs[INITIAL_PREFIX + name].check(f"The guess for {name}", value)
     return {name: one_number(f"The guess for {name}", value) for name, value in guess.items()}
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..._errors import InputError
 from ..._sweep.result import input_attrs
+from ..checks import check_distinct
 from . import kernels
 from .diagram import Diagram
 from .follow import Branch
@@ -34,11 +34,8 @@ _MEANINGS = {
 
 def check_names(problem: Problem) -> None:
     extremes = [f"{kind}_{name}" for kind in ("min", "peak") for name in problem.names]
-    taken = {*_MEANINGS, *_ALONG, "mode", "event", *(extremes if problem.forced else ())}
-    if clash := taken & {problem.name, *problem.names}:
-        raise InputError(
-            f"The result would hold two things called {min(clash)}. Rename it in the model."
-        )
+    own = [*_MEANINGS, *_ALONG, "mode", "event", *(extremes if problem.forced else ())]
+    check_distinct(problem.name, *problem.names, *own)
 
 
 def to_dataset(diagram: Diagram) -> xr.Dataset:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..._errors import InputError, warn
 from ..._model.model import Model
-from ..._point.settings import whole_number
+from ..._point.settings import Settings, whole_number
 from . import starts
 from .curve import Point
 from .diagram import Diagram
@@ -28,6 +28,8 @@ def continuation(
     forced: bool | None = None,
     periods: int = 1,
     doublings: int = 0,
+    backend: str = "auto",
+    devices: Sequence[int | str] | int | str | None = None,
 ) -> xr.Dataset:
     """Follow equilibria or periodic orbits along a parameter, and locate their bifurcations.
 
@@ -56,6 +58,8 @@ def continuation(
         How many forcing periods the orbit lasts.
     doublings
         Through how many successive period doublings to switch onto the doubled orbit.
+    backend, devices
+        As in `sweep`.
 
     Returns
     -------
@@ -72,9 +76,10 @@ def continuation(
     plot.branches : Draws the result.
     """
     periods, doublings = whole_number("periods", periods), whole_number("doublings", doublings, 0)
+    settings = Settings(params=params, initial=initial, backend=backend, devices=devices)
     # Trial steps overflow and divide by zero; what is kept is checked to be finite.
     with np.errstate(all="ignore"):
-        problem = checked_problem(model, name, bounds, params, initial, forced)
+        problem = checked_problem(model, name, bounds, settings, forced)
         check_names(problem)
         if not problem.forced and (periods > 1 or doublings):
             raise InputError(

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..._data.readers.populations import Population
 from ..._errors import InputError, listing, warn
@@ -36,11 +36,12 @@ def fit(
     params: Mapping[str, float] | None = None,
     population: Population | None = None,
     reporting: float | tuple[float, float] = 1.0,
-    hold_out: Any = None,
+    hold_out: ArrayLike | None = None,
     starts: int = STARTS,
-    solver: Any = SOLVER,
+    solver: object = SOLVER,
     rtol: float | None = None,
     backend: str = "auto",
+    devices: Sequence[int | str] | int | str | None = None,
 ) -> xr.Dataset:
     """Fit a model's `cases` flow to reported counts, separately for each region and year.
 
@@ -70,7 +71,7 @@ def fit(
         For each row of `cases`, whether to predict it rather than fit it.
     starts : int
         Searches for each series. The best is kept.
-    solver, rtol, backend
+    solver, rtol, backend, devices
         As in `sweep`, but the default solver is the stiff one.
 
     Returns
@@ -83,7 +84,7 @@ def fit(
         `held_out`. `fitted_params` turns one series into ``params=`` for `sweep`.
     """
     starts = whole_number("starts", starts)
-    options = {"solver": solver, "rtol": rtol, "backend": backend}
+    options = {"solver": solver, "rtol": rtol, "backend": backend, "devices": devices}
     problem = problem_of(model, cases, free, params, population, reporting, hold_out, **options)
     status = _status_of_data(problem)
     arrays = no_estimates(problem)
@@ -102,13 +103,13 @@ def fit(
 
 def problem_of(
     model: Model,
-    cases: Any,
-    free: Any = None,
-    params: Any = None,
+    cases: object,
+    free: object = None,
+    params: Mapping[str, float] | None = None,
     population: Population | None = None,
-    reporting: Any = 1.0,
-    hold_out: Any = None,
-    **solver_options: Any,
+    reporting: object = 1.0,
+    hold_out: ArrayLike | None = None,
+    **solver_options: object,
 ) -> Problem:
     """Check the arguments of `fit`."""
     given, fixed = fixed_values(model, params, None, {}), _names(params)
@@ -145,7 +146,7 @@ def problem_of(
     return problem
 
 
-def _names(params: Any) -> list[str]:
+def _names(params: Mapping[str, float] | None) -> list[str]:
     return [] if params is None else [name for name, _ in params.items()]
 
 

@@ -2,19 +2,26 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..._model.forcing import pulse
 from ..._model.model import Model
 from ..._point.job import Job
-from ..._point.settings import Settings
 from ..._store.tally import Tally
 from ..._sweep.result import input_attrs
+from ..._types import Columns
+from ..checks import study_settings
 
 START, DURATION = "start", "duration"
-Columns = Mapping[str, np.ndarray]
+OUTCOMES = (
+    "total_cases",
+    "baseline_cases",
+    "cases_averted",
+    "cases_averted_lasting",
+    "cases_postponed",
+    "status",
+)
 
 
 @dataclass(frozen=True)
@@ -25,7 +32,7 @@ class Campaigns:
     controls: Sequence[str]
     days: float
     follow_up: float
-    options: Mapping[str, Any]
+    options: Mapping[str, object]
 
     def _inputs(self, columns: Columns) -> dict[str, np.ndarray]:
         inputs = {f"{name}_level": columns[name] for name in self.controls}
@@ -39,7 +46,7 @@ class Campaigns:
         forced = self.model.force(
             **{name: pulse(0, 0, example[name].max()) for name in self.controls}
         )
-        return Job(forced, inputs, Settings.of(outputs=outputs, days=days, **self.options))
+        return Job(forced, inputs, study_settings(self.options, outputs=outputs, days=days))
 
     def run(self, job: Job, columns: Columns) -> dict[str, np.ndarray]:
         return job.at_points(self._inputs(columns))

@@ -5,20 +5,28 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..._errors import InputError, unknown_name, warn
 from ..._model.model import Model, inputs_of
 from ..._model.quantities import NON_NEGATIVE, Parameter, finite_numbers
 from ..._point.settings import positive
-from ..._sweep.grid import as_grid
+from ..._sweep.grid import Grid, as_grid
 from ..._sweep.result import check_fits_in_memory
-from ..ranges import checked_range
-from .campaigns import DURATION, START, Campaigns
+from ..checks import check_distinct, checked_range
+from .campaigns import DURATION, OUTCOMES, START, Campaigns
 from .search import Search
+
+_RTOL = 1e-8  # or the solver's error hides the last of the gain
+_NO_GAIN = 1e-6  # of the cases with no campaign; any less may be the solver's error
 
 
 def _campaigns(
-    model: Model, controls: Sequence[str], days: Any, follow_up: Any, options: Any
+    model: Model,
+    controls: Sequence[str],
+    days: float,
+    follow_up: float,
+    options: Mapping[str, object],
 ) -> Campaigns:
     inputs_of(model)
     if not controls:
@@ -26,13 +34,19 @@ def _campaigns(
     for name in controls:
         if name not in model.params:
             raise unknown_name("control", name, [START, DURATION, *model.params])
+    check_distinct(*controls, START, DURATION, *OUTCOMES)
     return Campaigns(
         model, controls, positive("days", days), positive("follow_up", follow_up), options
     )
 
 
 def cases_averted(
-    model: Model, campaigns: Any, *, days: float = 365, follow_up: float = 730, **options: Any
+    model: Model,
+    campaigns: Mapping[str, ArrayLike] | Grid,
+    *,
+    days: float = 365,
+    follow_up: float = 730,
+    **options: Any,
 ) -> xr.Dataset:
     """Compare campaigns with having none.
 
@@ -77,7 +91,7 @@ def cases_averted(
 
 def best_campaign(
     model: Model,
-    budget: Any,
+    budget: ArrayLike,
     controls: Mapping[str, float],
     *,
     costs: Mapping[str, float] | None = None,
@@ -113,8 +127,9 @@ def best_campaign(
     """
     if not isinstance(controls, Mapping):
         raise InputError("controls must give each control's highest level, such as {'c_m': 0.2}.")
-    options.setdefault("rtol", 1e-8)  # or the solver's error hides the last of the gain
+    options.setdefault("rtol", _RTOL)
     plan = _campaigns(model, list(controls), days, follow_up, options)
+    check_distinct(*controls, "budget", "effort")
     budgets = as_grid({"budget": budget}).values["budget"]
     Parameter(0, bounds=NON_NEGATIVE).check("budget", budgets)
     for name in (costs or {}).keys() - controls.keys():
@@ -145,7 +160,7 @@ def best_campaign(
         {"model": model.name},
     )
     if count := int(
-        (result.cases_postponed > 0.5 * result.cases_averted + 1e-6 * result.baseline_cases).sum()
+        (result.cases_postponed > result.cases_averted / 2 + _NO_GAIN * result.baseline_cases).sum()
     ):
         warn(
             f"For {count} of {len(budgets)} budgets, most of the cases averted by day "
@@ -154,7 +169,7 @@ def best_campaign(
     return result if np.ndim(budget) else result.isel(budget=0)
 
 
-def _range(name: str, ends: Any) -> tuple[float, float]:
+def _range(name: str, ends: object) -> tuple[float, float]:
     """Equal ends fix the value."""
     numbers = Parameter(0, bounds=NON_NEGATIVE).check(name, finite_numbers(name, ends)).ravel()
     return (

@@ -10,6 +10,9 @@ from .campaigns import DURATION, START, Campaigns
 
 _COARSE = {"start": 25, "duration": 14, "shares": 60}
 _REFINED = 4  # of the best coarse campaigns, from different starts
+_SHORTEST = 1e-3  # days; effort is divided by the duration
+_SETTLED = 1e-10  # a change in the log of the cases, below what the solver resolves
+_MOST_ITERATIONS = 60
 
 
 class Search:
@@ -61,7 +64,9 @@ class Search:
         steps = max(2, int(_COARSE["shares"] ** (1 / count)) if count > 1 else 2)
         shares = np.array([x for x in product(range(min(steps, 5)), repeat=count) if any(x)], float)
         shares = np.unique(shares / shares.sum(axis=1, keepdims=True), axis=0)
-        shortest = max(self.low[1], min(budget / (self.high[2:] @ self.prices), self.high[1]), 1e-3)
+        shortest = max(
+            self.low[1], min(budget / (self.high[2:] @ self.prices), self.high[1]), _SHORTEST
+        )
         durations = np.geomspace(shortest, max(self.high[1], shortest), _COARSE["duration"])
         rest = [
             [d, *(part * budget * share / (d * self.prices))]
@@ -76,7 +81,7 @@ class Search:
 
     def _refined(self, campaign: np.ndarray, budget: float) -> np.ndarray:
         # Units in which a step of 1 is a large change in any direction.
-        duration = max(campaign[1], 1e-3)
+        duration = max(campaign[1], _SHORTEST)
         units = np.array(
             [
                 self.plan.days / 10,
@@ -117,6 +122,6 @@ class Search:
             method="SLSQP",
             bounds=bounds,
             constraints=within_budget,
-            options={"ftol": 1e-10, "maxiter": 60},
+            options={"ftol": _SETTLED, "maxiter": _MOST_ITERATIONS},
         )
         return found.x * units if np.isfinite(found.x).all() else campaign

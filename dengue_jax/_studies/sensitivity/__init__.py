@@ -1,0 +1,1 @@
+"""Global sensitivity: space-filling designs, Sobol indices and partial rank correlations."""
