@@ -2,17 +2,24 @@
 
 import math
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
+from .._data.readers.points import read_points
+from .._data.tables.cells import is_numeric
+from .._data.tables.files import PathLike
 from .._errors import InputError
 from .._model.quantities import finite_numbers
 from .._store.layout import Region
 
 POINT = "point"
+_LONGEST_TEXT = 200  # characters; every point takes the room of the longest
 
 
 @dataclass(frozen=True)
@@ -20,6 +27,16 @@ class Grid:
     """All combinations along its dimensions. Each dimension sets one or more names."""
 
     axes: Mapping[str, Mapping[str, np.ndarray]]
+    texts: Mapping[str, np.ndarray] = field(default_factory=dict)  # name points, and set nothing
+
+    def check_texts(self, inputs: Collection[str]) -> None:
+        """A column that is called after one of the model's `inputs` was meant to set it."""
+        for name, texts in self.texts.items():
+            if name in inputs:
+                raise InputError(
+                    f"{name} must be numeric, but holds text such as {str(texts[0])!r}. "
+                    "If the column only labels the points, give it another name."
+                )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -57,16 +74,15 @@ class Grid:
         return f"<{self.size:,} points over {', '.join(self.labels)}>"
 
 
-def points(table: Any, **options: Any) -> Grid:
+def points(table: Mapping[str, ArrayLike] | pd.DataFrame | PathLike, **options: Any) -> Grid:
     """A list of points to sweep, one a row, in place of all combinations.
 
     `table` is a dict of equally long columns, a DataFrame, or the path of a CSV, TSV or xlsx file
     (for which `options` are ``sheet``, ``encoding`` and ``decimal``). Each column is a parameter
-    or ``initial_<compartment>``. The result has the dimension ``point``.
+    or ``initial_<compartment>``. The result has the dimension ``point``, along which a column of
+    text becomes a coordinate, with ``_`` for any spaces and punctuation in its name.
     """
     if isinstance(table, str | os.PathLike):
-        from .._data.readers.points import read_points
-
         table = read_points(table, **options)
     elif options:
         raise InputError(f"{', '.join(options)} applies only when the points come from a file.")
@@ -75,14 +91,41 @@ def points(table: Any, **options: Any) -> Grid:
     names = [name for name, _ in table.items()]
     if not names or len(set(names)) < len(names):
         raise InputError("The table of points needs at least one column, and each name only once.")
-    columns = {name: _axis_values(name, values) for name, values in table.items()}
-    if len({len(values) for values in columns.values()}) > 1:
-        lengths = ", ".join(f"{name} has {len(values)}" for name, values in columns.items())
+    columns: dict[str, np.ndarray] = {}
+    texts: dict[str, np.ndarray] = {}
+    for name, values in table.items():
+        if (labels := _as_text(name, values)) is None:
+            columns[name] = _axis_values(name, values)
+            continue
+        # The name becomes a folder in a store, and a word in the list of coordinates.
+        plain = re.sub(r"[^\w\u0300-\u1fff]+", "_", str(name)).strip("_")[:60] or "label"
+        if plain in (POINT, *texts) or (plain != name and plain in names):
+            raise InputError(f"The result would hold two things called {plain}. Rename {name!r}.")
+        texts[plain] = labels
+    if not columns:
+        raise InputError(f"The table of points has no column of numbers, only {', '.join(texts)}.")
+    if len({len(values) for values in (columns | texts).values()}) > 1:
+        lengths = ", ".join(f"{name} has {len(x)}" for name, x in (columns | texts).items())
         raise InputError(f"The columns of points must have the same length, but {lengths}.")
-    return Grid({POINT: columns})
+    return Grid({POINT: columns}, texts)
 
 
-def as_grid(grid: Any) -> Grid:
+def _as_text(name: str, values: ArrayLike) -> np.ndarray | None:
+    """None unless the column is text. A few words among numbers are mistakes, not labels."""
+    if getattr(getattr(values, "dtype", None), "kind", "O") not in "OUT":
+        return None
+    cells = np.asarray(values, dtype=object)
+    if cells.ndim != 1 or pd.api.types.infer_dtype(cells[pd.notna(cells)]) != "string":
+        return None
+    labels = pd.Series(cells, dtype=object).fillna("")
+    if is_numeric(labels):
+        return None
+    if labels.str.len().max() > _LONGEST_TEXT:
+        raise InputError(f"{name} has a label of over {_LONGEST_TEXT} characters. Shorten it.")
+    return labels.to_numpy(str)
+
+
+def as_grid(grid: Grid | Mapping[str, ArrayLike]) -> Grid:
     if isinstance(grid, Grid):
         return grid
     if not isinstance(grid, Mapping):
@@ -100,7 +143,7 @@ def as_grid(grid: Any) -> Grid:
     return Grid({name: {name: values} for name, values in axes.items()})
 
 
-def _axis_values(name: str, values: Any) -> np.ndarray:
+def _axis_values(name: str, values: ArrayLike) -> np.ndarray:
     numbers = np.atleast_1d(finite_numbers(name, values))
     if numbers.ndim > 1:
         raise InputError(f"{name} must be a flat list of values, but has shape {numbers.shape}.")

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ..._errors import InputError, listing
-from ..tables.cells import is_number
+from ..tables.cells import is_missing, is_number, is_numeric
 from ..tables.files import PathLike, Sheets
 from ..tables.table import numbers_in, read_table
 
@@ -13,19 +13,28 @@ from ..tables.table import numbers_in, read_table
 def read_points(
     path: PathLike, *, sheet: Sheets = None, encoding: str | None = None, decimal: str | None = None
 ) -> dict[str, np.ndarray]:
-    """Read a table of numbers with one point a row, as an array for each column name."""
+    """Read a table with one point a row, as an array of numbers or of text for each column."""
     table = read_table(path, sheet, encoding)
     names = table.names
     if names[0] == "unnamed 1" and len(names) > 1 and table.cells[names[0]].str.isdecimal().all():
         names = names[1:]  # the row numbers that pandas and R write
+    cells = table.cells
+    texts = [n for n in names if not is_numeric(cells[n]) and not all(map(is_missing, cells[n]))]
+    index = "unnamed 1" if "unnamed 1" in texts else None  # the row names that pandas and R write
     for name in names:
-        if is_number(name) or re.fullmatch(r"unnamed \d+|.* \(copy \d+\)", name):
+        if name != index and (
+            is_number(name) or re.fullmatch(r"unnamed \d+|.* \(copy \d+\)", name)
+        ):
             raise InputError(
                 f"{table.origin}: each column needs a name of its own in the first row, "
                 f"but the header reads {listing(names)}."
             )
-    values = numbers_in(table, names, decimal)
+    numeric = [name for name in names if name not in texts] or names
+    values = numbers_in(table, numeric, decimal)
     if np.isnan(values).any():
-        place = table.flat_place(names, int(np.isnan(values).argmax()))
+        place = table.flat_place(numeric, int(np.isnan(values).argmax()))
         raise InputError(f"{place}: the value is missing. Every point needs every column.")
-    return {name: values[:, i].copy() for i, name in enumerate(names)}
+    labels = {"label" if n == index and "label" not in names else n: n for n in texts}
+    return {name: values[:, i].copy() for i, name in enumerate(numeric)} | {
+        label: cells[name].to_numpy(object) for label, name in labels.items()
+    }
