@@ -8,7 +8,7 @@ from .._analysis.cycles import EXTINCT, LONGEST_PERIOD, NO_PERIOD
 from .._analysis.trajectory import Quantity
 from .._errors import InputError, listing, unknown_name
 from .._model.equations import Equations
-from .._variables import Variable
+from .._variables import STATUS, Variable
 
 TIME, CYCLE, MODE = "time", "cycle", "mode"
 DERIVATIVES = ("gradient", "elasticity")
@@ -120,7 +120,12 @@ def parse_outputs(equations: Equations, names: Any) -> tuple[Output, ...]:
     plain: dict[str, list[Output]] = {}
     for output in _plain_outputs(equations):
         plain.setdefault(output.name, []).append(output)
-    outputs = tuple(_parse(equations, plain, str(name)) for name in names if name != "status")
+    if STATUS in names and STATUS in plain:
+        raise InputError(
+            f"The result would hold two things called {STATUS}: the model's, and the outcome of "
+            "each point. Rename it in the model."
+        )
+    outputs = tuple(_parse(equations, plain, str(name)) for name in names if name != STATUS)
     if not outputs:
         raise InputError("outputs is empty. Name at least one, such as 'total_cases'.")
     return outputs
