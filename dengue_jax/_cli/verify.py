@@ -1,12 +1,11 @@
 """``dengue-jax verify``."""
 
 import argparse
-from typing import Any
 
 _MOST_LISTED = 20
 
 
-def add_parser(commands: Any) -> None:
+def add_parser(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
     summary = "check every chunk of a store against its checksum"
     parser = commands.add_parser("verify", help=summary, description=summary.capitalize() + ".")
     parser.add_argument("store", metavar="STORE")
@@ -14,16 +13,24 @@ def add_parser(commands: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from .._store.faults import find_faults
+    from .._store.faults import corrupt_chunks, find_faults
+    from .._store.metadata import Metadata
     from .._store.store import Store
 
     store = Store.at(args.store)
-    marked = store.marked_blocks()
-    faults = list(find_faults(store, marked, thorough=True))
+    marked, changes = store.marked_blocks(), Metadata(store).changes
+    faults = list(corrupt_chunks(store) if changes else find_faults(store, marked, thorough=True))
     for fault in faults[:_MOST_LISTED]:
         print(f"{fault.kind}: {fault.key}")
     if len(faults) > _MOST_LISTED:
         print(f"and {len(faults) - _MOST_LISTED:,} more")
+    if changes:
+        print(f"{args.store} was changed after the sweep wrote it: {'; '.join(changes)}.")
+        print(
+            "No run will write to it. Its chunks were checked against their checksums, where "
+            "they have them, but one that is missing cannot be noticed."
+        )
+        return int(bool(faults))
     if undone := store.undone(marked):
         print(f"unfinished: {undone}")
     if faults or undone:

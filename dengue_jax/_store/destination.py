@@ -1,20 +1,23 @@
 """Decide, without changing anything, whether a sweep may be written at a path."""
 
-import json
 import math
 import shutil
-from collections.abc import Iterator, Mapping
-from typing import Any
+
+import numpy as np
 
 from .._errors import InputError, listing
 from .._text import size_text
-from .files import LOCK, Files, is_partial
+from .faults import is_whole
+from .files import Files, is_partial
 from .layout import STATUS, Blocks, Layout
-from .manifest import MANIFESTS, read_manifest
+from .locking import LEASE, LOCK
+from .manifest import MANIFESTS, METADATA, read_manifest
+from .metadata import Metadata
+from .sameness import check_same_sweep
 from .store import Store
 
-_MOST_BLOCKS = 2_000_000
-_KINDS = {"grid": "grid axis ", "params": "parameter ", "forcings": "forcing "}
+_MOST_BLOCKS = 2_000_000  # each is a file in one folder, which every resume lists
+_SAME_LABEL = 1e-12  # relative; releases may round a time differently
 
 
 def check_destination(
@@ -25,10 +28,14 @@ def check_destination(
     existing = Store(files, manifest) if manifest else None
     if existing is None:
         _check_is_empty(files)
-    elif overwrite:
-        _check_replaceable(existing, layout)
     else:
-        _check_same_sweep(existing, layout)
+        metadata = Metadata(existing)
+        _check_unchanged(existing, metadata.changes)
+        if overwrite:
+            _check_replaceable(existing, layout)
+        else:
+            check_same_sweep(existing, layout)
+            _check_labels(existing, layout, metadata)
     _check_room(files, layout, blocks, existing, overwrite)
     return existing
 
@@ -36,13 +43,40 @@ def check_destination(
 def _check_is_empty(files: Files) -> None:
     """But for what a run leaves if it is killed before its first write."""
     keys = files.names() | {f"{STATUS}/{name}" for name in files.names(STATUS)}
-    others = [key for key in keys - {STATUS, LOCK} if not is_partial(key.rpartition("/")[2])]
+    others = [key for key in keys - {STATUS, LOCK, LEASE} if not is_partial(key.rpartition("/")[2])]
     if others or files.is_file() or files.is_file(STATUS):
         problem = "has no readable manifest" if keys & {*MANIFESTS} else "is not a dengue_jax store"
         raise InputError(
             f"{files.name} exists and {problem}, so it is left alone, even with overwrite. "
             "Choose another path."
         )
+
+
+def _check_unchanged(store: Store, changes: list[str]) -> None:
+    if changes:
+        raise InputError(
+            f"{store.files.name} was changed after the sweep wrote it ({'; '.join(changes[:2])}), "
+            "so it is left alone, even with overwrite. Read it with dj.open, and give this sweep "
+            "another path."
+        )
+
+
+def _check_labels(store: Store, layout: Layout, metadata: Metadata) -> None:
+    """A coordinate whose checksums hold, but with other values, was rewritten on purpose."""
+    for name, coordinate in layout.coords.items() if store.manifest.replacing is None else ():
+        chunks = [store.chunk_key(name, block) for block in store.chunks_of(name)]
+        if f"{name}/{METADATA}" in metadata.valid and all(is_whole(store, x) for x in chunks):
+            found, ours = np.asarray(store.array(name)[:]), coordinate.values
+            if ours.dtype.kind == "f":
+                same = np.allclose(found, ours, rtol=_SAME_LABEL, atol=0)
+            else:
+                same = found.tolist() == ours.tolist()
+            if not same:
+                raise InputError(
+                    f"{store.files.name} was changed after the sweep wrote it ({name} has other "
+                    "values), so it is left alone. Read it with dj.open, and give this sweep "
+                    "another path."
+                )
 
 
 def _check_replaceable(store: Store, layout: Layout) -> None:
@@ -78,38 +112,3 @@ def _check_room(
             )
     if math.prod(blocks.counts) > _MOST_BLOCKS:
         raise InputError(f"The result is too large: over {_MOST_BLOCKS:,} blocks. {advice}")
-
-
-def _check_same_sweep(store: Store, layout: Layout) -> None:
-    old, new = store.recipe, json.loads(layout.attrs["recipe"])
-    # A higher limit is allowed, and the default limit follows the other two.
-    if new["max_steps"] > old["max_steps"] or any(old[x] != new[x] for x in ("days", "dt")):
-        new["max_steps"] = old["max_steps"]
-    differences = list(_differences(old, new))
-    if not differences and store.manifest.variables.keys() != layout.variables.keys():
-        differences.append(f"its variables are {listing(store.manifest.variables)}")
-    if differences:
-        text = "; ".join(differences[:6])
-        versions = store.manifest.attributes["versions"]
-        if old["equations"] != new["equations"] and versions != layout.attrs["versions"]:
-            text += f" (it was written with {versions}, which may trace equations differently)"
-        raise InputError(
-            f"{store.files.name} already holds a different sweep: {text}. "
-            "Choose another path, or replace it with overwrite=True (--overwrite)."
-        )
-
-
-def _differences(old: Mapping[str, Any], new: Mapping[str, Any], kind: str = "") -> Iterator[str]:
-    for key in dict.fromkeys([*old, *new]):
-        there, here = old.get(key, "not given"), new.get(key, "not given")
-        if isinstance(there, dict) and isinstance(here, dict):
-            yield from _differences(there, here, f"{kind}{key}: " if kind else _KINDS[key])
-        elif there != here and key == "equations" and not kind:
-            yield "the model's equations differ"
-        elif there != here:
-            yield f"{kind}{key} is {_brief(there)} there and {_brief(here)} here"
-
-
-def _brief(value: Any) -> str:
-    text = "given" if isinstance(value, dict) else str(value)
-    return text if len(text) <= 120 else f"{text[:120]}..."

@@ -1,13 +1,16 @@
 """Find the files of a store that are missing or corrupt."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import google_crc32c
 
 from .layout import Block
-from .manifest import MANIFESTS, parse_manifest, read_json
-from .store import Store
+from .manifest import MANIFESTS, METADATA, parse_manifest
+from .metadata import Metadata
+from .store import Store, is_chunk
+
+_CHECKSUM_BYTES = 4
 
 
 class Fault(NamedTuple):
@@ -27,9 +30,7 @@ def find_faults(store: Store, marked: list[Block], *, thorough: bool) -> Iterato
 
     if thorough:
         yield from (bad(key) for key in MANIFESTS if parse_manifest(files.read(key)) != manifest)
-    for key, expected in manifest.metadata.items():
-        if not _holds(read_json(files, key), expected, () if thorough else ("attributes",)):
-            yield bad(key)
+    yield from map(bad, Metadata(store).damaged)
     for name in manifest.arrays:
         present = {f"{name}/{entry}" for entry in files.names(name)}
         is_variable = name in manifest.variables
@@ -37,20 +38,20 @@ def find_faults(store: Store, marked: list[Block], *, thorough: bool) -> Iterato
         read = thorough or manifest.coords.get(name, {}).get("dimension_names") == [name]
         for block in marked if is_variable else store.chunks_of(name):
             key = store.chunk_key(name, block)
-            if key not in present or (read and not _checksum_holds(files.read(key) or b"")):
+            if key not in present or (read and not is_whole(store, key)):
                 yield bad(key)._replace(block=block if is_variable else None)
 
 
-def _holds(found: Any, expected: Any, ignored: tuple[str, ...]) -> bool:
-    """`found` may have more, because users add attributes and arrays."""
-    if isinstance(found, dict) and isinstance(expected, dict):
-        return all(
-            key in ignored or (key in found and _holds(found[key], value, ignored))
-            for key, value in expected.items()
-        )
-    return found == expected
+def corrupt_chunks(store: Store) -> Iterator[Fault]:
+    """For a store that a user has changed, of which we no longer know which files it needs."""
+    for key, metadata in Metadata(store).valid.items():
+        if key != METADATA and metadata["codecs"][-1:] == [{"name": "crc32c"}]:
+            name = key.partition("/")[0]
+            chunks = (f"{name}/{x}" for x in sorted(store.files.names(name)) if is_chunk(x))
+            yield from (Fault(chunk, "corrupt") for chunk in chunks if not is_whole(store, chunk))
 
 
-def _checksum_holds(chunk: bytes) -> bool:
-    stated = int.from_bytes(chunk[-4:], "little")
-    return len(chunk) > 4 and google_crc32c.value(chunk[:-4]) == stated
+def is_whole(store: Store, key: str) -> bool:
+    chunk = store.files.read(key) or b""
+    content, stated = chunk[:-_CHECKSUM_BYTES], int.from_bytes(chunk[-_CHECKSUM_BYTES:], "little")
+    return bool(content) and google_crc32c.value(content) == stated

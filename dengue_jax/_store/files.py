@@ -4,22 +4,21 @@ import os
 import re
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
-import filelock
 import fsspec
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.local import LocalFileSystem
 from zarr.storage import FsspecStore
 
 from .._errors import InputError
+from . import durability
 from .layout import STATUS
+from .locking import LOCK, InUse, Lease
 
-# Inside an array's folder, where zarr does not look for members and so does not warn.
-LOCK = f"{STATUS}/.lock"
+Location = str | os.PathLike[str]  # a path or a URL
 
 
 def partial_name() -> str:
@@ -43,7 +42,7 @@ FIT_MARK = f"{STATUS}/.fit"
 class Files:
     """Keys are paths relative to the store, with forward slashes."""
 
-    def __init__(self, location: Any) -> None:
+    def __init__(self, location: Location) -> None:
         if not isinstance(location, str | os.PathLike) or not os.fspath(location):
             raise InputError(
                 f"A store is a path or a URL such as 'run.zarr', not {location!r:.60}."
@@ -55,6 +54,7 @@ class Files:
         except Exception as error:  # each file system has its own, such as for missing credentials
             raise InputError(f"Cannot reach {self.name}: {error}") from error
         self.local = Path(self._root).absolute() if isinstance(self._fs, LocalFileSystem) else None
+        self._lease: Lease | None = None
 
     @property
     def address(self) -> str:
@@ -62,7 +62,7 @@ class Files:
         return str(self.local or self.name)
 
     @cached_property
-    def for_zarr(self) -> Any:
+    def for_zarr(self) -> Path | FsspecStore:
         if self.local:
             return self.local
         # Given the URL, zarr would open connections of its own and never close them.
@@ -99,10 +99,8 @@ class Files:
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_name(partial_name())
         try:
-            with partial.open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
+            partial.write_bytes(content)
+            durability.flush_content(partial)
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
@@ -120,18 +118,12 @@ class Files:
 
     def flush(self, *keys: str) -> None:
         """Make files and their folder entries survive a power cut. An object store already does."""
-        if self.local and os.name == "posix":
-            paths = [self.local / key for key in keys]
-            for path in dict.fromkeys([*paths, *(path.parent for path in paths)]):
-                descriptor = os.open(path, os.O_RDONLY)
-                try:
-                    os.fsync(descriptor)
-                finally:
-                    os.close(descriptor)
+        if self.local:
+            durability.flush([self.local / key for key in keys])
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Hold the store for one run. The system drops the lock when its process dies."""
+        """Hold the store for one run."""
         if not self.local:  # there is no lock, but this shows whether we may write
             try:
                 self.write(LOCK, b"")
@@ -139,29 +131,28 @@ class Files:
                 raise self.unwritable(error) from error
             yield
             return
-        lock = filelock.FileLock(self.local / LOCK)
-        try:
-            (self.local / STATUS).mkdir(parents=True, exist_ok=True)
-            lock.acquire(timeout=0.5)  # long enough for another process's `in_use`
-        except filelock.Timeout:
-            raise InputError(
-                f"{self.name} is in use by another run. Wait for it to finish, or stop it."
-            ) from None
-        except OSError as error:
-            raise self.unwritable(error) from error
-        try:
+        lease = Lease(self.local)
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(lease.held())
+            except InUse:
+                raise InputError(
+                    f"{self.name} is in use by another run. Wait for it to finish, or stop it."
+                ) from None
+            except OSError as error:
+                raise self.unwritable(error) from error
+            self._lease = lease
+            stack.callback(setattr, self, "_lease", None)
             yield
-        finally:
-            lock.release()
+
+    def check_still_held(self) -> None:
+        if self._lease and self._lease.is_lost():
+            raise InputError(
+                f"Another run took over {self.name} while this one was held up, so this one stops."
+            )
 
     def unwritable(self, error: OSError) -> InputError:
         return InputError(f"Cannot write to {self.name}: {error.strerror or error}.")
 
     def in_use(self) -> bool:
-        if not self.local or not self.is_file(LOCK):
-            return False
-        try:
-            with filelock.FileLock(self.local / LOCK, timeout=0):
-                return False
-        except OSError as error:
-            return isinstance(error, filelock.Timeout)
+        return self.local is not None and Lease(self.local).is_taken()

@@ -13,11 +13,13 @@ from .._variables import Coordinate, Variable
 
 Block = tuple[int, ...]  # a position in the grid of blocks
 Region = tuple[slice, ...]
+Json = dict[str, Any]  # an object, as read from or written to a JSON file
 
-_FEWEST_POINTS = 256
-_MOST_POINTS = 2**20
-_MOST_BYTES = 2**25
-_MOST_PADDING = 1.5
+# Of a block.
+_FEWEST_POINTS = 256  # with fewer, writing it takes longer than computing it
+_MOST_POINTS = 2**20  # of the cheapest kind; a kill loses the blocks in progress
+_MOST_BYTES = 2**25  # a reader holds several at once
+_MOST_PADDING = 1.5  # the grid's size with its short blocks filled out, over its true size
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,13 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 
 from .._errors import InputError
 from .files import Files
-from .layout import STATUS, Blocks, Layout
+from .layout import STATUS, Blocks, Json, Layout
 
 FORMAT = 1
 FORMAT_KEY = "dengue_jax_format"
+COMPUTED_ON = "computed_on"
+# The group's attributes that a later run may update, and for which the manifest has the last word.
+BOOKKEEPING = (FORMAT_KEY, "recipe", "model_source", COMPUTED_ON)
 METADATA = "zarr.json"
 MANIFESTS = (f"{STATUS}/manifest.json", f"{STATUS}/manifest-copy.json")
 
@@ -28,10 +31,10 @@ _COORDINATE_CHUNK = 2**20
 @dataclass(frozen=True)
 class Manifest:
     identity: str  # changes whenever work begun earlier must no longer be written
-    attributes: dict[str, Any]
+    attributes: Json
     dims: list[str]
-    variables: dict[str, Any]  # the zarr metadata of each
-    coords: dict[str, Any]
+    variables: Json  # the zarr metadata of each
+    coords: Json
     replacing: list[str] | None  # until the store is set up, the arrays to clear away first
     retrying: bool  # the step limit was raised, and points that reached it are still to be rerun
 
@@ -53,8 +56,9 @@ class Manifest:
             name: _array_metadata(
                 shape=x.values.shape,
                 chunks=(min(max(len(x.values), 1), _COORDINATE_CHUNK),),
-                dtype=x.values.dtype,
-                fill_value=float("nan") if x.values.dtype.kind == "f" else -1,
+                # Text of a fixed width is not in the zarr standard.
+                dtype=str if x.values.dtype.kind == "U" else x.values.dtype,
+                fill_value={"f": float("nan"), "U": ""}.get(x.values.dtype.kind, -1),
                 dimension_names=[x.dim],
                 attributes=dict(x.attrs),
             )
@@ -66,11 +70,11 @@ class Manifest:
         )
 
     @property
-    def arrays(self) -> dict[str, Any]:
+    def arrays(self) -> Json:
         return self.coords | self.variables
 
     @property
-    def metadata(self) -> dict[str, Any]:
+    def metadata(self) -> Json:
         """What each zarr.json holds, by key. The group's is last: it makes the store readable."""
         # Progress is not kept in metadata, so the consolidated copy cannot go stale.
         inline = {"kind": "inline", "must_understand": False, "metadata": self.arrays}
@@ -89,8 +93,8 @@ class Manifest:
             files.write(key, content)
 
 
-def _array_metadata(**options: Any) -> dict[str, Any]:
-    written: dict[str, Any] = {}
+def _array_metadata(**options: Any) -> Json:
+    written: Json = {}
     zarr.create_array(
         written,
         zarr_format=3,
@@ -111,13 +115,21 @@ def parse_manifest(content: bytes | None) -> Manifest | None:
         return None
 
 
-def read_json(files: Files, key: str) -> dict[str, Any]:
+def encoded(metadata: Json) -> bytes:
+    return json.dumps(metadata, indent=2).encode()
+
+
+def parse_json(content: bytes | None) -> Json:
     """Empty if the file is missing or is not a JSON object."""
     try:
-        content = json.loads(files.read(key) or b"")
+        parsed = json.loads(content or b"")
     except ValueError:
         return {}
-    return content if isinstance(content, dict) else {}
+    return parsed if isinstance(parsed, dict) else {}
+
+
+def read_json(files: Files, key: str) -> Json:
+    return parse_json(files.read(key))
 
 
 def read_manifest(files: Files) -> Manifest | None:
@@ -131,7 +143,7 @@ def read_manifest(files: Files) -> Manifest | None:
     return None
 
 
-def _check_format(files: Files, version: Any) -> None:
+def _check_format(files: Files, version: object) -> None:
     if isinstance(version, int) and version > FORMAT:
         raise InputError(
             f"{files.name} has store format {version}, which is newer than this dengue_jax can "

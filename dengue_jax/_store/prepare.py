@@ -4,44 +4,100 @@ Each change is announced in the manifest first, so that the next run can finish 
 """
 
 import json
+import re
+import sys
 import uuid
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 from .._errors import InputError, listing
 from .destination import check_destination
 from .faults import find_faults
 from .files import Files, is_partial
-from .layout import STATUS, Block, Blocks, Layout
-from .manifest import MANIFESTS, METADATA, Manifest, read_json
+from .layout import STATUS, Block, Blocks, Json, Layout
+from .manifest import COMPUTED_ON, MANIFESTS, METADATA, Manifest, encoded
+from .metadata import Metadata
+from .sameness import in_doubt
 from .store import Store, is_chunk
+
+_WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)[1-9]", re.IGNORECASE)
 
 
 def prepare(
-    files: Files, layout: Layout, blocks: Blocks, overwrite: bool
+    files: Files,
+    layout: Layout,
+    blocks: Blocks,
+    overwrite: bool,
+    recheck: Callable[[Store], None] | None = None,
 ) -> tuple[Store, set[Block]]:
-    """The store, and its blocks that are done and whole. Call with the lock held."""
+    """The store, and its blocks that are done and whole. Call with the lock held.
+
+    `recheck` raises unless a store has this sweep's equations. It is asked if hashes cannot tell.
+    """
     store = check_destination(files, layout, blocks, overwrite)
-    if store is None or overwrite:
-        _check_names_differ(files, layout)
+    if store is None or overwrite or store.manifest.replacing is not None:
+        _check_folder_names(files, layout)
         old = [*store.manifest.arrays, *(store.manifest.replacing or ())] if store else []
-        store = _recorded(files, Manifest.of(layout, blocks, list(dict.fromkeys(old))))
-    if json.loads(layout.attrs["recipe"])["max_steps"] > store.recipe["max_steps"]:
-        attributes = store.manifest.attributes | {"recipe": layout.attrs["recipe"]}
-        changes: Any = {"attributes": attributes, "identity": uuid.uuid4().hex, "retrying": True}
-        store = _recorded(files, replace(store.manifest, **changes))
+        return _create(files, layout, Manifest.of(layout, blocks, list(dict.fromkeys(old)))), set()
+    _remove_partial_files(store)
+    done = _mend(store, layout)
+    if doubted := in_doubt(store, layout):
+        if recheck is None:
+            raise store.holds_another("the model's equations differ")
+        recheck(store)
+    raised = json.loads(layout.attrs["recipe"])["max_steps"] > store.recipe["max_steps"]
+    if raised or (doubted and len(done) < len(store.blocks)):
+        store = _with_todays_recipe(store, layout, retrying=raised or store.manifest.retrying)
+    return store, done
+
+
+def finish(store: Store, computed_on: str = "") -> Store:
+    """Record that a run has ended, and the back end and devices of any points that it computed."""
+    store.files.check_still_held()
+    attributes = dict(store.manifest.attributes)
+    places = f"{attributes.get(COMPUTED_ON, '')}; {computed_on}".split("; ")
+    if any(places):
+        attributes[COMPUTED_ON] = "; ".join(dict.fromkeys(filter(None, places)))
+    manifest = replace(store.manifest, attributes=attributes, retrying=False)
+    return store if manifest == store.manifest else _updated(store.files, manifest)
+
+
+def _create(files: Files, layout: Layout, manifest: Manifest) -> Store:
+    store = _recorded(files, manifest)
+    _remove_partial_files(store)
+    _clear(files, manifest.replacing or [])
+    _write_frame(store, layout, manifest.metadata, set(layout.coords))
+    return _recorded(files, replace(manifest, replacing=None))
+
+
+def _with_todays_recipe(store: Store, layout: Layout, retrying: bool) -> Store:
+    old, key = store.manifest, f"{STATUS}/{METADATA}"
+    # A newer release may have more status codes to name.
+    codes = old.variables[STATUS]["attributes"] | dict(layout.variables[STATUS].attrs)
+    status = old.variables[STATUS] | {"attributes": codes}
+    if Metadata(store).valid[key] == old.variables[STATUS] != status:
+        store.files.write(key, encoded(status))
+    today = {name: layout.attrs[name] for name in ("recipe", "model_source")}
+    new = replace(
+        old,
+        attributes=old.attributes | today,
+        variables=old.variables | {STATUS: status},
+        identity=uuid.uuid4().hex,
+        retrying=retrying,
+    )
+    return _updated(store.files, new)
+
+
+def _updated(files: Files, manifest: Manifest) -> Store:
+    store = _recorded(files, manifest)
+    files.write(METADATA, encoded(Metadata(store).mended(METADATA)))
+    return store
+
+
+def _remove_partial_files(store: Store) -> None:
+    files = store.files
     for folder in ["", *store.manifest.arrays]:
         files.delete(*(f"{folder}/{x}".lstrip("/") for x in files.names(folder) if is_partial(x)))
-    if store.manifest.replacing is None:
-        return store, _mend(store, layout)
-    _clear(files, store.manifest.replacing)
-    _write_frame(store, layout, {*store.manifest.metadata, *layout.coords})
-    return _recorded(files, replace(store.manifest, replacing=None)), set()
-
-
-def finish(store: Store) -> None:
-    if store.manifest.retrying:
-        _recorded(store.files, replace(store.manifest, retrying=False))
 
 
 def _recorded(files: Files, manifest: Manifest) -> Store:
@@ -49,8 +105,11 @@ def _recorded(files: Files, manifest: Manifest) -> Store:
     return Store(files, manifest)
 
 
-def _check_names_differ(files: Files, layout: Layout) -> None:
+def _check_folder_names(files: Files, layout: Layout) -> None:
     names = [*layout.variables, *layout.coords]
+    if files.local and sys.platform == "win32":
+        for name in filter(_WINDOWS_DEVICE.fullmatch, names):
+            raise InputError(f"Windows cannot hold a folder called {name}. Rename it in the model.")
     folded = [name.casefold() for name in names]
     alike = [name for name in names if folded.count(name.casefold()) > 1]
     if alike and files.local and (files.local / STATUS.upper()).exists():
@@ -70,47 +129,34 @@ def _clear(files: Files, arrays: list[str]) -> None:
 
 
 def _mend(store: Store, layout: Layout) -> set[Block]:
+    """Rewrite damaged metadata and coordinates, and remove the chunks that cannot be trusted."""
     files, marked = store.files, store.marked_blocks()
     faults = list(find_faults(store, marked, thorough=True))
-    damaged = {fault.block for fault in faults if fault.block is not None}
-    # The mark goes first, so that a kill in between leaves the block to be done again.
-    files.delete(*(store.chunk_key(STATUS, block) for block in damaged))
+    files.delete(*(fault.key for fault in faults if fault.block is not None))
     keys = {fault.key for fault in faults if fault.block is None}
     if keys & {*MANIFESTS}:
         store.manifest.write(files)
-    _write_frame(store, layout, keys | {key.partition("/")[0] for key in keys})
+    found = Metadata(store)
+    metadata = {key: found.mended(key) for key in store.manifest.metadata if key in keys}
+    coords = {name for name, _, file in (key.partition("/") for key in keys) if is_chunk(file)}
+    _write_frame(store, layout, metadata, coords)
     # Chunks without a mark have no checked value, and a reader would trip over a corrupt one.
-    done = set(marked) - damaged
+    unmarked = set(store.blocks).difference(store.marked_blocks())
     for name in store.manifest.variables:
-        kept = {store.chunk_key(name, block) for block in done}
-        chunks = {f"{name}/{x}" for x in files.names(name) if is_chunk(x)}
-        files.delete(*(chunks - kept))
-    return done
+        chunks = {f"{name}/{x}" for x in files.names(name)}
+        files.delete(*(chunks & {store.chunk_key(name, block) for block in unmarked}))
+    return set(marked).difference(fault.block for fault in faults)
 
 
-def _write_frame(store: Store, layout: Layout, wanted: set[str]) -> None:
-    """Write the metadata files and the coordinates that are `wanted`."""
+def _write_frame(store: Store, layout: Layout, metadata: Json, coords: set[str]) -> None:
+    """Write these metadata files and coordinates. The group goes last, as it opens the store."""
     files = store.files
-    for key, metadata in store.manifest.metadata.items():
-        if key in wanted:
-            content = _with_additions(files, metadata) if key == METADATA else metadata
-            files.write(key, json.dumps(content, indent=2).encode())
-        if (name := key.partition("/")[0]) in wanted & layout.coords.keys():
-            chunks = [store.chunk_key(name, block) for block in store.chunks_of(name)]
-            files.delete(*chunks)
-            store.array(name, "r+")[:] = layout.coords[name].values
-            files.flush(*chunks)
-
-
-def _with_additions(files: Files, group: dict[str, Any]) -> dict[str, Any]:
-    """The group's metadata, with the attributes and arrays that a user has added to it."""
-    old, inline = read_json(files, METADATA), group["consolidated_metadata"]
-    try:
-        listed = old["consolidated_metadata"]["metadata"].items()
-        added = {name: x for name, x in listed if files.is_file(f"{name}/{METADATA}")}
-        return group | {
-            "attributes": old["attributes"] | group["attributes"],
-            "consolidated_metadata": inline | {"metadata": added | inline["metadata"]},
-        }
-    except (KeyError, TypeError, AttributeError):
-        return group
+    for key in metadata.keys() - {METADATA}:
+        files.write(key, encoded(metadata[key]))
+    for name in coords:
+        chunks = [store.chunk_key(name, block) for block in store.chunks_of(name)]
+        files.delete(*chunks)
+        store.array(name, "r+")[:] = layout.coords[name].values
+        files.flush(*chunks)
+    if METADATA in metadata:
+        files.write(METADATA, encoded(metadata[METADATA]))

@@ -6,9 +6,11 @@ import numpy as np
 import xarray as xr
 
 from .._errors import InputError, listing
+from .._status import Status
 from .faults import find_faults
 from .files import FIT_MARK, Files
 from .layout import STATUS, Block, Variable
+from .metadata import Metadata
 from .store import Store
 
 
@@ -26,6 +28,8 @@ def open(path: str | os.PathLike[str], *, allow_incomplete: bool = False) -> xr.
     if (files := Files(path)).is_file(FIT_MARK):  # written whole, so never unfinished
         return xr.open_zarr(files.for_zarr, decode_timedelta=False).drop_encoding()
     store = Store.at(path)
+    if changes := Metadata(store).changes:
+        return _as_changed(store, changes, allow_incomplete)
     name, marked = store.files.name, store.marked_blocks()
     faults = list(find_faults(store, marked, thorough=False))
     undone = store.undone(marked)
@@ -44,12 +48,31 @@ def open(path: str | os.PathLike[str], *, allow_incomplete: bool = False) -> xr.
 
 
 def as_dataset(store: Store) -> xr.Dataset:
+    metadata = Metadata(store)
+    return _opened(store, metadata.is_consolidated).assign_attrs(metadata.attributes)
+
+
+def _opened(store: Store, consolidated: bool) -> xr.Dataset:
     dataset = xr.open_zarr(
-        store.files.for_zarr, consolidated=True, zarr_format=3, decode_timedelta=False
+        store.files.for_zarr, consolidated=consolidated, zarr_format=3, decode_timedelta=False
     )
-    order = list(dict.fromkeys([*store.manifest.variables, *dataset.data_vars]))
+    order = [name for name in store.manifest.variables if name in dataset]
     # Without our encoding, what a user derives can be saved in any chunks.
-    return dataset[order].drop_encoding().assign_attrs(store.manifest.attributes)
+    return dataset[list(dict.fromkeys([*order, *dataset.variables]))].drop_encoding()
+
+
+def _as_changed(store: Store, changes: list[str], allow_incomplete: bool) -> xr.Dataset:
+    """It is the user's data now, and opens as it stands."""
+    changed = f"{store.files.name} was changed after the sweep wrote it ({changes[0]})"
+    try:
+        dataset = _opened(store, consolidated=False)
+    except (ValueError, KeyError, TypeError, OSError) as error:
+        raise InputError(f"{changed}, and xarray cannot read it: {error}") from error
+    if not allow_incomplete and STATUS in dataset and (dataset[STATUS] == Status.NOT_RUN).any():
+        raise InputError(
+            f"{changed}, and has points that were not run. Pass allow_incomplete=True."
+        )
+    return dataset
 
 
 def _masked(store: Store, done: set[Block]) -> xr.Dataset:

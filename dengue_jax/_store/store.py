@@ -7,14 +7,15 @@ mark that the block is done.
 import json
 import re
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import zarr
 
 from .._errors import InputError
-from .files import FIT_MARK, Files
-from .layout import STATUS, Block, Blocks
+from .._status import Status
+from .files import FIT_MARK, Files, Location
+from .layout import STATUS, Block, Blocks, Json
 from .manifest import MANIFESTS, Manifest, read_manifest
 
 
@@ -25,12 +26,12 @@ def is_chunk(name: str) -> bool:
 class Store:
     def __init__(self, files: Files, manifest: Manifest) -> None:
         self.files, self.manifest = files, manifest
-        self.recipe: dict[str, Any] = json.loads(manifest.attributes["recipe"])
+        self.recipe: Json = json.loads(manifest.attributes["recipe"])
         self.blocks = self.chunks_of(STATUS)
-        self._arrays: dict[tuple[str, str], Any] = {}
+        self._arrays: dict[tuple[str, str], zarr.Array] = {}
 
     @classmethod
-    def at(cls, location: Any) -> "Store":
+    def at(cls, location: Location) -> "Store":
         files = Files(location)
         if manifest := read_manifest(files):
             return cls(files, manifest)
@@ -48,12 +49,18 @@ class Store:
             )
         raise InputError(f"{files.name} does not exist, or is empty. Check the path.")
 
+    def holds_another(self, difference: str) -> InputError:
+        return InputError(
+            f"{self.files.name} already holds a different sweep: {difference}. "
+            "Choose another path, or replace it with overwrite=True (--overwrite)."
+        )
+
     def chunks_of(self, name: str) -> Blocks:
         metadata = self.manifest.arrays[name]
         chunks = metadata["chunk_grid"]["configuration"]["chunk_shape"]
         return Blocks(tuple(metadata["shape"]), tuple(chunks))
 
-    def array(self, name: str, mode: Literal["r", "r+"] = "r") -> Any:
+    def array(self, name: str, mode: Literal["r", "r+"] = "r") -> zarr.Array:
         if (name, mode) not in self._arrays:
             array = zarr.open_array(self.files.for_zarr, path=name, mode=mode, zarr_format=3)
             # Or an all-NaN chunk would be left out, and look like a lost one.
@@ -66,19 +73,38 @@ class Store:
         return f"{name}/" + ".".join(["c", *map(str, block), *zeros])
 
     def read(self, name: str, block: Block) -> np.ndarray:
-        return self.array(name)[self.blocks.region(block)]
+        return np.asarray(self.array(name)[self.blocks.region(block)])
 
     def write(self, block: Block, values: Mapping[str, np.ndarray]) -> None:
         """Writing a block twice does no harm, as may happen on a cluster."""
         region = self.blocks.region(block)
+        self.files.check_still_held()
+        if self.files.is_file(self.chunk_key(STATUS, block)):
+            values = self._lacking(block, values)
         try:
-            for names in ([name for name in values if name != STATUS], [STATUS]):
+            for names in (values.keys() - {STATUS}, values.keys() & {STATUS}):
                 for name in names:
                     self.array(name, "r+")[region] = values[name]
                 self.files.flush(*(self.chunk_key(name, block) for name in names))
         except OSError as error:
             error.add_note(f"Block {block} of {self.files.name} could not be written.")
             raise
+
+    def _lacking(self, block: Block, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The chunks to write into a block that was done before, and that a user may have edited.
+
+        They are those that it has lost, and the others only for points whose outcome is new.
+        """
+        old, new = self.read(STATUS, block), values[STATUS]
+        lost = [name for name in values if not self.files.is_file(self.chunk_key(name, block))]
+        renewed = (old != new) & np.isin(old, [Status.NOT_RUN, Status.STEP_LIMIT])
+        if any(values[name].dtype != bool for name in lost):  # or a NaN would have status 0
+            renewed |= (old == Status.OK) & (new != Status.OK)
+        lacking = {name: values[name] for name in lost}
+        for name in values.keys() - lost if renewed.any() else ():
+            lacking[name] = self.read(name, block)
+            lacking[name][renewed] = values[name][renewed]
+        return lacking
 
     def marked_blocks(self) -> list[Block]:
         """The blocks marked done, found from file names alone."""

@@ -100,3 +100,18 @@ def test_a_table_of_points_is_stored_with_its_columns_in_chunks(tmp_path, monkey
     (path / "n/c.2").unlink()
     assert "missing: n/c.2" in command(capsys, "verify", path)[1]
     assert_same_bits(sweep(path, table), expected)
+
+
+def test_labels_of_points_are_stored_mended_and_part_of_the_sweep(tmp_path, capsys):
+    def table(*places):
+        return dj.points({"b": [0.2, 0.3, 0.4], "place": ["เชียงใหม่", *places]})
+
+    path = tmp_path / "run.zarr"
+    with pytest.warns(dj.DengueJaxWarning, match="step limit"):
+        sweep(path, table("", "=1"), max_steps=2)
+    assert "3 labels" in command(capsys, "info", path)[1]
+    (path / "place/c.0").unlink()
+    for result in (sweep(path, table("", "=1")), dj.open(path), xr.open_zarr(path)):
+        assert result.coords["place"].values.tolist() == ["เชียงใหม่", "", "=1"]
+    with pytest.raises(dj.InputError, match="grid axis place"):
+        sweep(path, table("=1", ""))

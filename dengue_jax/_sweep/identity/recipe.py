@@ -1,0 +1,137 @@
+"""The record of all that decides a sweep's numbers. docs/store-format.md lists its keys."""
+
+import hashlib
+import inspect
+import json
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from functools import cache, lru_cache
+from importlib.metadata import version
+from typing import Any, cast
+
+import jax
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from ..._model.declaration import Declaration
+from ..._model.equations import Equations
+from ..._model.quantities import Namespace
+from ..._model.tracing import scalar, stated_disease_free
+from ..._point.job import Job
+from ..._store.layout import Json
+from ..._tracing import plain_jaxpr, precision
+from ..._types import Scalar, Scalars
+from ..grid import Grid
+from .algebra import Algebra
+from .numbers import PRIME, symbol
+
+# Raise it with any change that gives the same equations other hashes. Older stores are then
+# checked by recomputing some of their points.
+_SCHEME = 1
+
+
+def recipe_of(job: Job, grid: Grid) -> Json:
+    """A setting that is newer than a release appears only when it is set, so its stores match."""
+    method, times, limits = job.function.method, job.times, job.limits
+    columns = {**grid.values, **grid.texts}
+    parts = _parts(job.function.equations.exact)
+    return {
+        "model": job.model.name,
+        "equations": _hash([part["value"] for part in parts.values()]),
+        "hashes": {"scheme": _SCHEME, "traced_by": versions("dengue-jax", "jax"), "parts": parts},
+        "dims": list(grid.axes),
+        "grid": {name: _summary(values) for name, values in columns.items()},
+        "outputs": sorted(output.name for output in job.outputs),
+        "params": job.fixed,
+        "forcings": _forcings(job.model),
+        "days": times.days,
+        "burn_in": times.burn_in,
+        "save_every": times.save_every,
+        "solver": method.name,
+        "rtol": limits.rtol,
+        "atol": limits.atol,
+        "max_steps": limits.max_steps,
+        "dt": None if method.adaptive else limits.dt,
+        "dtype": job.dtype,
+    }
+
+
+def source_of(model: Declaration) -> str:
+    try:
+        return inspect.getsource(model.function)
+    except (OSError, TypeError):
+        return ""
+
+
+@cache
+def versions(*packages: str) -> str:
+    return ", ".join(f"{name} {version(name)}" for name in packages)
+
+
+def _summary(values: np.ndarray) -> str:
+    if values.dtype.kind == "U":
+        digest = hashlib.sha256(json.dumps(values.tolist()).encode()).hexdigest()[:12]
+        return f"{len(values)} labels (#{digest})"
+    digest = hashlib.sha256((values + 0.0).astype("<f8").data).hexdigest()[:12]
+    return f"{len(values)} values from {values[0]:g} to {values[-1]:g} (#{digest})"
+
+
+def _forcings(model: Declaration) -> Json:
+    """Each forcing as "<parameter> <kind>", with all of it that is not among the parameters."""
+    described = {}
+    for name, forcing in model.forcings:
+        numbers = forcing.parameters(name, model.params[name])
+        keys = [field.name for field in fields(cast(Any, forcing)) if field.name not in numbers]
+        described[f"{name} {type(forcing).__name__.lower()}"] = {
+            key: np.asarray(getattr(forcing, key)).tolist() for key in keys
+        }
+    return described
+
+
+def _hash(*parts: object) -> str:
+    return f"{symbol(*parts):033x}"[-32:]
+
+
+@lru_cache(64)
+def _parts(equations: Equations) -> Json:
+    model = equations.model
+    derived = {name: x.default for name, x in model.inputs.items() if callable(x.default)}
+
+    def defaults(*p: Scalar) -> Scalars:
+        named = Namespace("parameter", dict(zip(model.params, p, strict=True)))
+        return [scalar(name, default(named)) for name, default in derived.items()]
+
+    def disease_free(*p: Scalar) -> Scalars:
+        return stated_disease_free(model, dict(zip(model.params, p, strict=True))) or []
+
+    flows = [f"{x.kind} {x.source} {x.target} {x.name}" for x in equations.edges or ()]
+    stated = list(model.compartments) if model.disease_free else []
+    # Forcings of one parameter act in their order.
+    forced = sorted(((x, type(f).__name__) for x, f in model.forcings), key=lambda x: x[0])
+    declared = sorted(model.compartments), sorted(model.infected), model.period, forced
+    return {
+        "compartments, infected or period": {"value": _hash(*declared), "operations": ""},
+        "rates": _part(
+            jaxpr_as_fun(equations.jaxpr),
+            ["_time", *model.compartments, *model.params],
+            flows or list(model.compartments),
+        ),
+        "derived defaults": _part(defaults, list(model.params), list(derived)),
+        "disease-free state": _part(disease_free, list(model.params), stated),
+    }
+
+
+def _part(
+    function: Callable[..., Scalars], inputs: list[str], results: list[str]
+) -> Mapping[str, object]:
+    """Hashes of the `value` that it computes, and of the `operations` that it is traced to."""
+    algebra, totals = Algebra(), defaultdict[str, int](int)
+    if results:
+        with precision():
+            jaxpr, _ = plain_jaxpr(function, *[jax.ShapeDtypeStruct((), "float64")] * len(inputs))
+        values = algebra.run(jaxpr, [symbol("input", name) for name in inputs])
+        for name, value in zip(results, values, strict=True):
+            totals[name] = (totals[name] + value.item()) % PRIME  # like flows act as their sum
+    hashes = {"value": _hash(sorted(totals.items())), "operations": _hash(algebra.operations)}
+    return hashes | ({"calls_python": True} if algebra.calls_python else {})

@@ -1,0 +1,134 @@
+"""A store knows its equations by what they compute, and misses no change in them."""
+
+import math
+import random
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import dengue_jax as dj
+from dengue_jax._point.job import Job
+from dengue_jax._point.settings import Settings
+from dengue_jax._sweep.grid import Grid
+from dengue_jax._sweep.identity.recipe import recipe_of
+
+DAYS = np.arange(2000.0)
+
+
+def model_with(rate=lambda t, y, p: p.k, **changes):
+    options = {"compartments": {"X": 1.0, "Z": 2.0}, "params": {"k": 0.1, "c": 3.0}} | changes
+    return dj.Model("m", lambda t, y, p: [dj.transition("X", "Z", rate(t, y, p))], **options)
+
+
+def identity(model, **options):
+    return recipe_of(Job(model, {}, Settings(**options)), Grid({}))["equations"]
+
+
+def table(size, at, change):
+    return jnp.asarray(np.cos(DAYS[:size]) + 2 + change * (DAYS[:size] == at))
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        (lambda t, y, p: p.k * (y.X + y.Z) / 10, lambda t, y, p: 0.1 * y.Z * p.k + y.X / 10 * p.k),
+        (lambda t, y, p: y.X**2.0 / y.Z, lambda t, y, p: y.X * y.Z**-1 * y.X),
+        (lambda t, y, p: jnp.sqrt(y.X), lambda t, y, p: y.X**0.5),
+        (
+            lambda t, y, p: jnp.sin(2 * jnp.pi * t / 365),
+            lambda t, y, p: jnp.sin(2 * math.pi / 365 * t),
+        ),
+        (lambda t, y, p: jnp.where(t > 5, p.k, p.c), lambda t, y, p: jnp.where(t <= 5, p.c, p.k)),
+        (lambda t, y, p: jnp.where(t > 5, p.k, 0), lambda t, y, p: p.k * (t - 5 > 0)),
+        (lambda t, y, p: jnp.maximum(y.X, 0), lambda t, y, p: jnp.where(y.X > 0, y.X, 0)),
+        (lambda t, y, p: jnp.clip(t, 1, 2), lambda t, y, p: jnp.minimum(2, jnp.maximum(1, t))),
+        (lambda t, y, p: jax.nn.sigmoid(t), lambda t, y, p: 1 / (1 + jnp.exp(-t))),
+        (lambda t, y, p: jax.jit(jnp.multiply)(p.k, t), lambda t, y, p: t * p.k),
+        (
+            lambda t, y, p: (np.array([[1, 2], [3, 4.0]]) @ jnp.array([y.X, y.Z])).sum(),
+            lambda t, y, p: 4 * y.X + 6 * y.Z,
+        ),
+    ],
+)
+def test_the_same_formula_in_other_words_is_the_same(one, other):
+    assert identity(model_with(one)) == identity(model_with(other))
+
+
+CHANGES = {
+    "a factor": lambda e, t, y, p: (1 + e) * p.k,
+    "a tiny term": lambda e, t, y, p: p.k + 1e-200 * e,
+    "the end of a window": lambda e, t, y, p: jnp.where((t > 90) & (t < 90.01 + e), 1, p.k),
+    "the level in a window": lambda e, t, y, p: p.k + (1 + e) * ((t > 90) & (t < 90.01)),
+    "a narrow bump": lambda e, t, y, p: p.k + (1 + e) * jnp.exp(-(((t - 90) / 1e-3) ** 2)),
+    "a far threshold": lambda e, t, y, p: p.k + (1 + e) * jnp.maximum(y.X - 1e12, 0),
+    "a table": lambda e, t, y, p: jnp.interp(t, DAYS[:50], table(50, 31, e)),
+    "a long table": lambda e, t, y, p: table(2000, 1234, e)[t.astype(int)],
+    "a branch": lambda e, t, y, p: jax.lax.cond(y.X > 1e9, lambda: t * (1 + e), lambda: p.k),
+    "a loop": lambda e, t, y, p: jax.lax.fori_loop(0, 3, lambda i, x: x * (2 + e), p.k),
+    "a tie": lambda e, t, y, p: 1.0 * (jnp.floor(t) >= 5 if e else jnp.floor(t) > 5),
+    "a swap": lambda e, t, y, p: jnp.where(t > 1e9, p.c if e else y.Z, p.k),
+    "an index": lambda e, t, y, p: jnp.array([y.X, y.Z])[jnp.array([int(e > 0)])],
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_any_change_shows_however_remote(change):
+    found = [
+        identity(model_with(lambda t, y, p, e=e: CHANGES[change](e, t, y, p))) for e in (0, 0, 1e-8)
+    ]
+    assert found[0] == found[1] != found[2]
+
+
+def random_formula(pick, depth):
+    if not depth:
+        return pick(["t", "y.X", "2.0"])
+    forms = "({} + {})|({} - {})|({} * {})|jnp.abs({})|jnp.floor({})|jnp.minimum({}, {})|"
+    forms += "jnp.maximum({}, {})|jnp.where({} > {}, {}, {})|jnp.where({} >= {}, {}, {})"
+    return pick(forms.split("|")).format(*(random_formula(pick, depth - 1) for _ in range(4)))
+
+
+def test_formulas_that_share_an_identity_have_the_same_values():
+    pick, values, shared = random.Random(0).choice, {}, 0
+    t, x = np.random.default_rng(0).integers(-8, 9, (2, 500)) / 2  # with many ties
+    for text in dict.fromkeys(random_formula(pick, 1 + i % 2) for i in range(200)):
+        here = np.broadcast_to(eval(text, {"jnp": np, "t": t, "y": SimpleNamespace(X=x)}), 500)
+        there = values.setdefault(identity(model_with(eval(f"lambda t, y, p: {text}"))), here)
+        np.testing.assert_array_equal(here, there, text)
+        shared += there is not here
+    assert shared > 10 and len(values) > 80
+
+
+def test_the_order_of_flows_and_the_precision_make_no_difference():
+    def declared(order):
+        flows = lambda t, y, p: [dj.death("X", 0.1), dj.birth("X", p.k)][::order]  # noqa: E731
+        return dj.Model("m", flows, compartments={"X": 1}, params={"k": 1})
+
+    assert identity(declared(1)) == identity(declared(-1), dtype="float32")
+
+
+def test_the_hashes_are_those_that_stores_hold():
+    """They must be the same under every JAX. If ours have to change, raise the scheme."""
+    assert identity(dj.models.sei_asei) == "4cd8d949c2ff40093da05c13261cbc8a"
+    assert identity(dj.models.seasonal_eip) == "5bf3f1e82f06c942ca54ed90d443566e"
+
+
+@pytest.mark.parametrize(
+    ("make", "named"),
+    [
+        (lambda x: model_with(lambda t, y, p: p.k * (t < 1e6 + x)), "their rates"),
+        (lambda x: model_with(params={"k": 1, "c": lambda p: x * p.k}), "their derived defaults"),
+        (lambda x: model_with(compartments={"X": 1, "Z": lambda p: x}), "their derived defaults"),
+        (lambda x: model_with(disease_free=lambda p: {"Z": x}), "their disease-free state"),
+        (lambda x: model_with(period=x), "or period"),
+        (lambda x: model_with().force(k=dj.seasonal(0.1, period=x)), "k seasonal: period"),
+        (lambda x: model_with().force(k=dj.series([1, 1, x], [0, 5, 900])), "k series: values"),
+    ],
+)
+def test_a_store_names_the_part_that_has_changed(tmp_path, make, named):
+    options = {"grid": {"k": [0.1]}, "days": 1, "store": tmp_path / "run.zarr", "solver": "euler"}
+    dj.sweep(make(2), **options)
+    with pytest.raises(dj.InputError, match=named):
+        dj.sweep(make(3), **options)
