@@ -1,21 +1,26 @@
 """A model as the numerics see it: plain functions of lists of scalars."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
 
 from .._errors import InputError
-from .._types import Jaxpr, Pieces, Scalars, Values
+from .._types import Equation, Jaxpr, Number, Pieces, Scalars, Values
 from .declaration import INITIAL_PREFIX, Declaration
 from .forcing import Forcing
-from .jaxprs import dependence, switches
+from .jaxprs import all_equations, dependence, switches
 from .quantities import Namespace
-from .tracing import Edge, scalar, trace
+from .roots import is_root, with_finite_slopes
+from .snapshots import Snapshot
+from .tracing import Edge, fingerprint, scalar, trace
+
+# Among a point's values, this before a name marks a default that follows a forcing. The entry is
+# what is added to it, which is zero but may have a derivative.
+_FOLLOWS = "_follows_"
 
 
 @dataclass(frozen=True)
@@ -28,8 +33,10 @@ class Schedule:
     def has_jumps(self) -> bool:
         return any(forcing.has_jumps for _, forcing, _ in self.forcings)
 
-    def pieces_at(self, t: Any, side: str = "left") -> Pieces:
-        return tuple(forcing.piece_at(t, numbers, side) for _, forcing, numbers in self.forcings)
+    def pieces_at(self, t: Number, side: str = "left") -> Pieces:
+        return tuple(
+            forcing.piece_at(jnp.asarray(t), numbers, side) for _, forcing, numbers in self.forcings
+        )
 
     def next_jump(self, t: Array, pieces: Pieces) -> tuple[Array, Pieces]:
         """When the first of `pieces` ends, and the pieces after that. Ties go one at a time."""
@@ -60,20 +67,28 @@ class Equations:
     fingerprint: str
     period: float | None = None
     laws: tuple[tuple[float, ...], ...] = ()
+    _unseen: tuple[Hashable, ...] = ()  # by the fingerprint
     _in_float64: "Equations | None" = field(default=None, compare=False)
 
     @classmethod
     def traced(cls, model: Declaration, dtype: str = "float64") -> "Equations":
         found = trace(model, dtype)
         exact = None if dtype == "float64" else cls.traced(model)
-        return cls(model, found.rates, found.edges, found.fingerprint, _in_float64=exact)
+        return cls(
+            found.model,
+            found.rates,
+            found.edges,
+            fingerprint(found),
+            _unseen=found.unseen,
+            _in_float64=exact,
+        )
 
     @property
     def exact(self) -> "Equations":
         """In float64 and with nothing filled in, for questions about the model itself."""
         return self._in_float64 or replace(self, period=None, laws=())
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """A jaxpr does not pickle, so a worker traces the model again."""
         dtype = self.jaxpr.in_avals[0].dtype.name
         return _retraced, (self.model, dtype, self.fingerprint, self.period, self.laws)
@@ -96,7 +111,12 @@ class Equations:
 
     def resolve(self, given: Values, nudges: Values | None = None) -> dict[str, Array]:
         """Every input: as `given`, or else its default. `nudges` are added, to differentiate by."""
-        return _Resolver(self.model, given, nudges or {}).all()
+        nudges = nudges or {}
+        follows = {
+            _FOLLOWS + name: nudges.get(name, jnp.zeros(()))
+            for name in self.derived_from(self._passed_on, given)
+        }
+        return _Resolver(self.model, given, nudges).all() | follows
 
     def initial(self, p: Values) -> list[Array]:
         return [p[INITIAL_PREFIX + name] for name in self.index]
@@ -108,11 +128,80 @@ class Equations:
 
         return Schedule([(name, f, numbers(name, f)) for name, f in self.forcings])
 
-    def rates(self, t: Any, y: Scalars, p: Values, pieces: Pieces) -> list[Array]:
-        now = {name: p[name] for name in self.model.params}
-        for (name, forcing, numbers), piece in zip(self.schedule(p).forcings, pieces, strict=True):
-            now[name] = forcing.value(t, now[name], numbers, piece)
-        return jaxpr_as_fun(self.jaxpr)(*(jnp.asarray(x, float) for x in (t, *y, *now.values())))
+    def rates(self, t: Number, y: Scalars, p: Values, pieces: Pieces) -> list[Array]:
+        # A stage of a step may stray just below zero, where a root is undefined.
+        y = [jnp.where(x < 0, 0, x) if self._under_a_root >> i & 1 else x for i, x in enumerate(y)]
+        return with_finite_slopes(self.jaxpr, self.arguments(t, y, p, pieces))
+
+    def arguments(self, t: Number, y: Scalars, p: Values, pieces: Pieces) -> list[Array]:
+        """Those of the jaxpr, with each parameter as it is at time `t`."""
+        forcings = list(zip(self.schedule(p).forcings, pieces, strict=True))
+        now: dict[str, Array] = {}
+
+        def value(name: str) -> Array:
+            if name not in now:
+                x, default = p[name], self.model.params[name].default
+                if _FOLLOWS + name in p and callable(default):
+                    x = default(_Lazy(passed_on)) + p[_FOLLOWS + name]
+                for (forced, forcing, numbers), piece in forcings:
+                    if forced == name:
+                        x = forcing.value(jnp.asarray(t, float), x, numbers, piece)
+                now[name] = x
+            return now[name]
+
+        def passed_on(name: str) -> Array:
+            return value(name) if name in self._passed_on or _FOLLOWS + name in p else p[name]
+
+        return [jnp.asarray(x, float) for x in (t, *y, *map(value, self.model.params))]
+
+    @cached_property
+    def read_by_rates(self) -> set[str]:
+        """The parameters that the model's own function uses."""
+        names = list(self.model.params)
+        marks = [0] * (1 + len(self.index)) + [1 << i for i in range(len(names))]
+        used = reduce(int.__or__, dependence(self.jaxpr, marks))
+        return {name for i, name in enumerate(names) if used >> i & 1}
+
+    def derived_from(self, names: Iterable[str], given: Collection[str] = ()) -> list[str]:
+        """The parameters whose defaults follow any of `names`, other than through those `given`."""
+        found: list[str] = []
+        unvisited = list(names)
+        while unvisited:
+            source = unvisited.pop()
+            for name, parameter in self.model.params.items():
+                default = parameter.default
+                follows = isinstance(default, Snapshot) and source in default.reads
+                if follows and name not in found and name not in given:
+                    found.append(name)
+                    unvisited.append(name)
+        return found
+
+    @cached_property
+    def _passed_on(self) -> list[str]:
+        """The forced parameters that act only through the defaults of others."""
+        return [name for name, _ in self.forcings if name not in self.read_by_rates]
+
+    @cached_property
+    def changing(self) -> set[str]:
+        """The parameters that may vary in time."""
+        return {*(name for name, _ in self.forcings), *self.derived_from(self._passed_on)}
+
+    @cached_property
+    def has_roots(self) -> bool:
+        return any(map(is_root, all_equations(self.jaxpr)))
+
+    @cached_property
+    def _under_a_root(self) -> int:
+        """A bit for each compartment of a model of flows whose root may be taken."""
+        found = [0]
+
+        def visit(equation: Equation, operands: list[int]) -> None:
+            found.append(operands[0] if is_root(equation) else 0)
+
+        if self.has_roots and self.edges is not None:
+            marks = [0, *(1 << i for i in range(len(self.index))), *[0] * len(self.model.params)]
+            dependence(self.jaxpr, marks, visit)
+        return reduce(int.__or__, found)
 
     def amounts(self, rates: Scalars, y: Scalars) -> list[Array]:
         """What each flow moves a day."""
@@ -139,7 +228,7 @@ class Equations:
                 net[edge.source] = net[edge.source] - amount if edge.source in net else -amount
         return [net[name] if name in net else jnp.zeros(()) for name in self.index]
 
-    def derivative(self, t: Any, y: Scalars, p: Values, pieces: Pieces) -> list[Array]:
+    def derivative(self, t: Number, y: Scalars, p: Values, pieces: Pieces) -> list[Array]:
         return self.balance(self.amounts(self.rates(t, y, p, pieces), y))
 
     def total(self, amounts: Scalars, counts: Callable[[Edge], bool]) -> Array:
@@ -148,8 +237,11 @@ class Equations:
 
     def time_marks(self) -> list[int]:
         """For each input of the jaxpr, 1 if it changes with time."""
-        forced = {name for name, _ in self.forcings}
-        return [1, *[0] * len(self.index), *(int(name in forced) for name in self.model.params)]
+        return [
+            1,
+            *[0] * len(self.index),
+            *(int(name in self.changing) for name in self.model.params),
+        ]
 
     @cached_property
     def varies_in_time(self) -> list[bool]:
@@ -179,7 +271,7 @@ class Equations:
     @cached_property
     def switches_in_time(self) -> bool:
         """Whether the model's own function compares `t`, as a school calendar does."""
-        return 1 in switches(self.jaxpr, [1] + [0] * (len(self.jaxpr.in_avals) - 1))
+        return any(x for _, x in switches(self.jaxpr, [1] + [0] * (len(self.jaxpr.in_avals) - 1)))
 
     def moves_a_switch(self, name: str, *, through_state: bool) -> bool:
         """Whether the input `name` can shift the moment at which a comparison flips."""
@@ -188,7 +280,7 @@ class Equations:
         marks[1 : 1 + len(self.index)] = [state * through_state] * len(self.index)
         for i, (key, parameter) in enumerate(self.model.params.items(), 1 + len(self.index)):
             marks[i] |= wrt * (key == name or callable(parameter.default))
-        return any(x & state or x == time | wrt for x in switches(self.jaxpr, marks))
+        return any(x & state or x == time | wrt for _, x in switches(self.jaxpr, marks))
 
     @cached_property
     def reads_time(self) -> bool:
@@ -197,13 +289,18 @@ class Equations:
 
 
 def _retraced(
-    model: Declaration, dtype: str, fingerprint: str, period: Any, laws: Any
+    model: Declaration,
+    dtype: str,
+    expected: str,
+    period: float | None,
+    laws: tuple[tuple[float, ...], ...],
 ) -> Equations:
     equations = Equations.traced(model, dtype)
-    if equations.fingerprint != fingerprint:
+    if equations.fingerprint != expected:
         raise InputError(
             f"The equations of {model.name} differ on a worker. Give the workers the same model "
-            "code and the same versions of jax and dengue_jax."
+            "code, the same values of the constants that it reads, and the same versions of jax "
+            "and dengue_jax."
         )
     return replace(equations, period=period, laws=laws)
 

@@ -16,9 +16,11 @@ import numpy as np
 from jax import Array
 
 from .._errors import InputError
+from .._types import Number
 from .quantities import NON_NEGATIVE, UNIT_INTERVAL, Parameter, one_number
 
 YEAR = 365.0
+_SHORTEST_REPEAT = 1e-3  # days; each pulse costs two steps
 Numbers = Mapping[str, Any]  # a forcing's own parameters, by the suffix of their names
 
 
@@ -45,7 +47,7 @@ class Forcing(ABC):
     def piece_end(self, piece: Array, numbers: Numbers) -> Array:
         return jnp.asarray(jnp.inf)
 
-    def repeats_from(self, numbers: Numbers) -> Any:
+    def repeats_from(self, numbers: Numbers) -> Number:
         return 0.0
 
     def check_covers(self, name: str, days: float) -> None:
@@ -93,7 +95,7 @@ class Pulse(Forcing):
         }
         if self.every is not None:
             meaning = f"time between the starts of {name} pulses"
-            numbers["every"] = Parameter(self.every, "day", meaning, (1e-3, math.inf))
+            numbers["every"] = Parameter(self.every, "day", meaning, (_SHORTEST_REPEAT, math.inf))
         return numbers
 
     def value(self, t: Array, own_value: Array, numbers: Numbers, piece: Array) -> Array:
@@ -119,7 +121,7 @@ class Pulse(Forcing):
             duration = jnp.minimum(numbers["duration"], numbers["every"])
         return jnp.where(piece & 1, on_at + duration, on_at)
 
-    def repeats_from(self, numbers: Numbers) -> Any:
+    def repeats_from(self, numbers: Numbers) -> Number:
         return numbers["start"]
 
 
@@ -139,7 +141,7 @@ class Series(Forcing):
             "offset": Parameter(0.0, forced.unit, f"added to the {name} series"),
         }
 
-    def _locate(self, piece: Array) -> tuple[Array, Any]:
+    def _locate(self, piece: Array) -> tuple[Array, Number]:
         """The row of a piece, and the days that earlier repeats add."""
         if not self.repeats:
             return jnp.clip(piece, 0, len(self.values) - 1), 0.0

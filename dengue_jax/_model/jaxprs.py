@@ -2,12 +2,18 @@
 
 import hashlib
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax import Array
+from jax.extend import core
+from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
+
+from .._types import Equation, Jaxpr, Scalars
+
+Axes = Sequence[int]
 
 _ELEMENTWISE = frozenset(
     "add add_any sub mul div neg abs sign max min exp log log1p expm1 sin cos tanh logistic sqrt "
@@ -15,12 +21,14 @@ _ELEMENTWISE = frozenset(
 )
 
 
-def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+def _broadcast(
+    x: np.ndarray, *, shape: Axes, broadcast_dimensions: Axes, **_: object
+) -> np.ndarray:
     added = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
     return np.broadcast_to(np.expand_dims(x, added), shape)
 
 
-def _slice(x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+def _slice(x: np.ndarray, *, start_indices: Axes, limit_indices: Axes, strides: Axes) -> np.ndarray:
     return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim)) or ...]
 
 
@@ -40,10 +48,11 @@ _REARRANGING: dict[str, Callable[..., Any]] = {
 _WITHOUT_SWITCHES = ("_interp", "remainder")
 _SWITCHES = frozenset("lt le gt ge sign floor ceil round".split())
 
-Visit = Callable[[Any, list[int]], None]
+Atom = Any  # a Var or a Literal, whose `aval` JAX types without its shape and dtype
+Visit = Callable[[Equation, list[int]], None]
 
 
-def dependence(jaxpr: Any, marks: Sequence[int], visit: Visit | None = None) -> list[int]:
+def dependence(jaxpr: Jaxpr, marks: Sequence[int], visit: Visit | None = None) -> list[int]:
     """For each output, the union of the bit masks `marks` of the inputs that can affect it.
 
     It never misses a dependence. It follows single elements through the commonest operations,
@@ -53,22 +62,69 @@ def dependence(jaxpr: Any, marks: Sequence[int], visit: Visit | None = None) -> 
     return [_union(x) for x in _propagate(jaxpr, inputs, visit)]
 
 
-def switches(jaxpr: Any, marks: Sequence[int]) -> set[int]:
-    """For each place where a value may jump, the marks of what decides it."""
-    found = set()
+def switches(jaxpr: Jaxpr, marks: Sequence[int]) -> list[tuple[Equation, int]]:
+    """Each place where a value may jump, with the marks of what decides it."""
+    found = []
 
-    def visit(equation: Any, operands: list[int]) -> None:
-        kinds = [
-            getattr(x.aval.dtype, "kind", "") for x in (*equation.invars[:1], *equation.outvars[:1])
-        ]
+    def visit(equation: Equation, operands: list[int]) -> None:
+        kinds = [kind_of(x) for x in (*equation.invars[:1], *equation.outvars[:1])]
         if equation.primitive.name in _SWITCHES or kinds == ["f", "i"]:
-            found.add(reduce(int.__or__, operands))
+            found.append((equation, reduce(int.__or__, operands)))
 
     dependence(jaxpr, marks, visit)
     return found
 
 
-def _filled(shape: tuple[int, ...], mark: Any) -> np.ndarray:
+def kind_of(atom: Atom) -> str:
+    """NumPy's letter for its type, such as "f"."""
+    return getattr(atom.aval.dtype, "kind", "")
+
+
+def all_equations(
+    jaxpr: Jaxpr | core.Jaxpr, skip: Callable[[Equation], bool] = lambda equation: False
+) -> Iterator[Equation]:
+    """Those inside calls, loops and branches too."""
+    for equation in jaxpr.eqns:
+        if not skip(equation):
+            yield equation
+            for inner in jaxprs_in_params(equation.params):
+                yield from all_equations(inner, skip)
+
+
+def apply(equation: Equation, operands: Sequence[Any]) -> list[Array]:
+    primitive = equation.primitive
+    result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def evaluate(
+    jaxpr: Jaxpr,
+    args: Scalars,
+    is_special: Callable[[Equation], bool],
+    rule: Callable[[Equation, list[Array]], list[Array]],
+) -> list[Array]:
+    """The outputs, with `rule` in place of the special equations, except inside loops."""
+    if not any(map(is_special, all_equations(jaxpr))):
+        return jaxpr_as_fun(jaxpr)(*args)
+    names = [*jaxpr.jaxpr.constvars, *jaxpr.jaxpr.invars]
+    values = dict(zip(names, [*jaxpr.consts, *args], strict=True))
+
+    def read(atom: Atom) -> Array:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        operands, name = list(map(read, equation.invars)), equation.primitive.name
+        if is_special(equation):
+            results = rule(equation, operands)
+        elif name == "jit":
+            results = evaluate(equation.params["jaxpr"], operands, is_special, rule)
+        else:
+            results = apply(equation, operands)
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.jaxpr.outvars))
+
+
+def _filled(shape: tuple[int, ...], mark: int | np.ndarray) -> np.ndarray:
     return np.full(shape, mark, object)
 
 
@@ -76,11 +132,11 @@ def _union(marks: np.ndarray) -> int:
     return int(np.bitwise_or.reduce(marks, axis=None, initial=0))
 
 
-def _propagate(closed: Any, inputs: list[np.ndarray], visit: Visit | None) -> list[np.ndarray]:
+def _propagate(closed: Jaxpr, inputs: list[np.ndarray], visit: Visit | None) -> list[np.ndarray]:
     jaxpr = closed.jaxpr
     marks = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atom: Any) -> np.ndarray:
+    def read(atom: Atom) -> np.ndarray:
         known = not isinstance(atom, Literal) and atom in marks
         return marks[atom] if known else _filled(atom.aval.shape, 0)
 
@@ -94,7 +150,7 @@ def _propagate(closed: Any, inputs: list[np.ndarray], visit: Visit | None) -> li
         else:
             if visit:
                 visit(equation, [_union(arg) for arg in args])
-            mark: Any = 0
+            mark = _filled((), 0)
             for arg in args:
                 mark = mark | (arg if name in _ELEMENTWISE else _union(arg))
             results = [mark] * len(equation.outvars)
@@ -103,13 +159,13 @@ def _propagate(closed: Any, inputs: list[np.ndarray], visit: Visit | None) -> li
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def digest(jaxpr: Any) -> str:
+def digest(jaxpr: Jaxpr) -> str:
     """A hash of what a jaxpr computes, the same in every process with the same JAX."""
     parts = [np.asarray(const).tobytes().hex() for const in getattr(jaxpr, "consts", ())]
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     numbers = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
-    def label(atom: Any) -> str:
+    def label(atom: Atom) -> str:
         if isinstance(atom, Literal):
             return f"={np.asarray(atom.val).tolist()!r}"
         return f"{numbers.setdefault(atom, len(numbers))}{atom.aval.shape}"

@@ -107,7 +107,8 @@ class Model:
         """A copy in which each named parameter follows a `seasonal`, `pulse` or `series`.
 
         The numbers of a forcing become parameters, such as `c_m_start`. Initial values use the
-        parameter's own value; a default that follows a forced parameter is not itself forced.
+        parameter's own value. If the flows read it only through the defaults of others, those
+        follow the forcing; if they read it directly, such defaults do not, and a run warns of it.
         """
         model = copy.copy(self)
         model.params = dict(self.params)

@@ -4,7 +4,7 @@ import keyword
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class Parameter:
     meaning: str = ""
     bounds: tuple[float, float] = (-math.inf, math.inf)
 
-    def check(self, name: str, values: Any) -> np.ndarray:
+    def check(self, name: str, values: object) -> np.ndarray:
         """`values` as float64, if all are allowed."""
         numbers = finite_numbers(name, values)
         low, high = self.bounds
@@ -54,7 +54,7 @@ NON_NEGATIVE = (0.0, math.inf)
 UNIT_INTERVAL = (0.0, 1.0)
 
 
-def finite_numbers(name: str, values: Any) -> np.ndarray:
+def finite_numbers(name: str, values: object) -> np.ndarray:
     try:
         given = np.asarray(values)
         if given.dtype.kind not in "biufO" or any(x is None for x in given.flat[:1]):
@@ -70,7 +70,7 @@ def finite_numbers(name: str, values: Any) -> np.ndarray:
     return numbers
 
 
-def one_number(name: str, value: Any) -> float:
+def one_number(name: str, value: object) -> float:
     number = finite_numbers(name, value)
     if number.size != 1:
         raise InputError(
@@ -80,7 +80,7 @@ def one_number(name: str, value: Any) -> float:
     return float(number.item())
 
 
-def check_names(kind: str, names: Iterable[Any]) -> None:
+def check_names(kind: str, names: Iterable[object]) -> None:
     """Names become attributes and zarr paths, so only plain identifiers will do."""
     for name in names:
         if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
@@ -95,15 +95,28 @@ def check_names(kind: str, names: Iterable[Any]) -> None:
 class Namespace:
     """`y` or `p`: read a value as ``y.I`` or ``y["I"]``."""
 
-    def __init__(self, kind: str, values: Mapping[str, Any]) -> None:
+    def __init__(self, kind: str, values: Mapping[str, object]) -> None:
         self.__dict__.update(values, _kind=kind)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
+        if name in ("dtype", "shape", "ndim", "size", "sum", "copy"):  # taken for an array
+            raise self._not_a_sequence()
         raise unknown_name(self._kind, name, (x for x in vars(self) if x != "_kind"))
 
     def __getitem__(self, name: str) -> Any:
         if not isinstance(name, str):
-            raise InputError(f"Read each {self._kind} by its name, not by position.")
+            raise self._not_a_sequence()
         return getattr(self, name)
+
+    def __iter__(self) -> NoReturn:
+        raise self._not_a_sequence()
+
+    def _not_a_sequence(self) -> InputError:
+        letter = "y" if self._kind == "compartment" else "p"
+        first = next((name for name in vars(self) if name != "_kind"), "x")
+        return InputError(
+            f"Read each {self._kind} by its name, as in {letter}.{first}, not by position or by "
+            f"unpacking {letter}. The arguments are (t, y, p), in that order."
+        )

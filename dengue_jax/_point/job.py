@@ -16,6 +16,7 @@ from .._backends.mapping import Mapped
 from .._backends.threads import available_cores
 from .._errors import InputError, listing, warn
 from .._model.equations import Equations
+from .._model.following import warn_of_idle_forcings
 from .._model.model import Model, declared, equations_of
 from .._solve.methods import Method
 from .._status import Status
@@ -46,6 +47,7 @@ class Job:
         method, equations = settings.method, equations_of(self.model, self.dtype)
         self.outputs = parse_outputs(equations, settings.outputs)
         equations = self._prepared(equations, method, {**self.fixed, **swept})
+        warn_of_idle_forcings(equations, {*self.fixed, *swept})
         self.coords = self._coordinates(equations)
         sizes = {dim: len(coordinate.values) for dim, coordinate in self.coords.items()}
         horizon = Horizon(self.times.burn_in > 0, sizes.get(TIME, 0), sizes.get(CYCLE, 0))

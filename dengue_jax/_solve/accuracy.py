@@ -69,7 +69,12 @@ def _magnitude(x: Array) -> Array:
 
 @_magnitude.defjvp
 def _magnitude_with_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return larger(jnp.abs(tangents[0]), jnp.abs(primals[0])), jnp.zeros_like(primals[0])
+    return jnp.maximum(jnp.abs(tangents[0]), jnp.abs(primals[0])), jnp.zeros_like(primals[0])
+
+
+def all_finite(x: Array) -> Array:
+    """Under `jax.jvp`, its derivative too."""
+    return jnp.isfinite(_magnitude(x)).all()
 
 
 @jax.custom_jvp

@@ -16,7 +16,7 @@ from jax import Array, lax
 from .._status import STIFF, Status
 from .._types import Pieces
 from . import controller
-from .accuracy import Slack, error_norm, smallest_kept
+from .accuracy import Slack, all_finite, error_norm, smallest_kept
 from .lanes import if_any, where, while_any
 from .methods import Attempt, Method
 from .system import Limits, System
@@ -249,7 +249,7 @@ class _Loop:
         went_negative = jnp.min(amounts) < -1e-6 * jnp.max(jnp.abs(amounts))
         checks = [
             (
-                ~jnp.isfinite(s.y).all() | (stalled & ~jnp.isfinite(attempt.y).all()),
+                ~jnp.isfinite(s.y).all() | (stalled & ~all_finite(attempt.y)),
                 Status.NOT_FINITE,
             ),
             (underflowed, Status.UNDERFLOW),

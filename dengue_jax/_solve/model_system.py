@@ -7,6 +7,7 @@ from jax import Array
 
 from .._model.equations import Equations
 from .._model.forcing import YEAR, Seasonal
+from .._model.roots import with_true_slope
 from .._types import Pieces, Scalars, Values
 from .sparse import Factorised, Matrix
 from .system import System
@@ -25,6 +26,8 @@ def model_system(
 
     def field(t: Array, y: Scalars, pieces: Pieces) -> Scalars:
         amounts = equations.amounts(equations.rates(t, y, p, pieces), y)
+        if equations.has_roots:
+            amounts = list(map(with_true_slope, amounts))
         return [*equations.balance(amounts), *counted(amounts), *(y[i] for i in means)]
 
     def nonstandard_step(t: Array, h: Array, y: Scalars, pieces: Pieces) -> Scalars:

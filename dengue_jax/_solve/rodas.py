@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._model.roots import zero_if_steep
 from .._types import Scalars
 from .sparse import Factorised, jacobian
 
@@ -105,6 +106,8 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
 
         size, h = len(y0), terms.contr(t0, t1)
         _, slopes = jacobian(field, [*y0, jnp.asarray(t0, y0.dtype)])
+        # A root's slope at zero is infinite. Without it the order falls, as the error will show.
+        slopes = {key: zero_if_steep(x) for key, x in slopes.items()}
         drift = jnp.stack([slopes.pop((i, size), jnp.zeros((), y0.dtype)) for i in range(size)])
         # Each stage equation is multiplied through by h gamma, so a step may have zero length.
         factors = Factorised(slopes, size, 1.0, h * _GAMMA)

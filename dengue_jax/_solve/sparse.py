@@ -1,15 +1,15 @@
 """Jacobians and linear solves over scalars, unrolled, with structural zeros left out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._model.jaxprs import dependence
-from .._types import Scalars
+from .._model.roots import has_finite_slopes, unless_steep
+from .._types import Number, Scalars
 
 Matrix = dict[tuple[int, int], Array]
 
@@ -17,15 +17,11 @@ Matrix = dict[tuple[int, int], Array]
 _LARGEST_UNROLLED = 6000
 
 
-def pattern(function: Callable[[Scalars], Scalars], y: Sequence[Any]) -> list[int]:
-    """For each output, a bit mask of the inputs that it can depend on."""
-    return dependence(jax.make_jaxpr(function)(list(y)), [1 << j for j in range(len(y))])
-
-
 def jacobian(function: Callable[[Scalars], Scalars], y: Scalars) -> tuple[list[Array], Matrix]:
     """The values and non-zero derivatives. Columns that share no row share one forward pass."""
     function = jax.jit(partial(function))
-    rows = pattern(function, y)
+    jaxpr = jax.make_jaxpr(function)(list(y))
+    rows = dependence(jaxpr, [1 << j for j in range(len(y))])
     groups: list[int] = []
     for j in range(len(y)):
         neighbours = reduce(int.__or__, (row for row in rows if row >> j & 1), 0)
@@ -46,6 +42,8 @@ def jacobian(function: Callable[[Scalars], Scalars], y: Scalars) -> tuple[list[A
         at = [y[j] for j in columns]
         _, slopes = jax.jvp(partial(of_columns, columns), at, [jnp.ones_like(x) for x in at])
         matrix |= {(i, j): slopes[i] for i, row in enumerate(rows) for j in columns if row >> j & 1}
+    if has_finite_slopes(jaxpr):
+        matrix = {key: unless_steep(slope) for key, slope in matrix.items()}
     return list(function(list(y))), matrix
 
 
@@ -78,7 +76,7 @@ class Factorised:
     none, and every caller checks the error of the step that it takes.
     """
 
-    def __init__(self, matrix: Matrix, size: int, shift: Any, scale: Any = 1.0) -> None:
+    def __init__(self, matrix: Matrix, size: int, shift: Number, scale: Number = 1.0) -> None:
         a = {key: -scale * value for key, value in matrix.items()}
         a |= {(i, i): a.get((i, i), jnp.zeros(())) + shift for i in range(size)}
         order = _elimination_order(set(a), size)

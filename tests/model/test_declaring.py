@@ -114,3 +114,52 @@ import jax
 assert jax.numpy.ones(1).dtype == "float32"
 """
     subprocess.run([sys.executable, "-W", "error", "-c", script], check=True)
+
+
+def _filled(make):
+    def field(t, y, p):
+        slopes = make(1)
+        slopes[0] = -y.S
+        return {"S": slopes[0]}
+
+    return field
+
+
+def _unpacked(t, y, p):
+    (s,) = y
+    return {"S": -s}
+
+
+@pytest.mark.parametrize(
+    ("field", "message"),
+    [
+        (_filled(np.zeros), r"line \d+ of test_declaring.py. A NumPy array cannot hold"),
+        (_filled(jnp.zeros), r"x.at\[i\].set"),
+        (lambda y, t, p: {"S": -y.S}, r"\(t, y, p\), in that order"),
+        (lambda y, t, p: {"S": -y[0]}, r"\(t, y, p\), in that order"),
+        (lambda y, t, p: {"S": -y["S"]}, r"\(t, y, p\), in that order"),
+        (lambda y, t, p: {"S": sum(y)}, r"\(t, y, p\), in that order"),
+        (lambda t, y, p: {"S": -p.n * y}, r"as in y.S"),
+        (lambda t, y, p: {"S": jnp.sum(y)}, r"as in y.S"),
+        (lambda t, y: {"S": -y.S}, "called with three arguments"),
+        (lambda t, y, beta, gamma: {"S": -y.S}, "called with three arguments"),
+        (_unpacked, "unpacking y"),
+        (lambda t, y, p: [-y.S], "must return a dict"),
+        (lambda t, y, p: {"S": sum(y.S for _ in range(p.n))}, "one model for each count"),
+        (lambda t, y, p: {"S": sum(y.S for _ in range(int(p.n)))}, "one model for each count"),
+        (lambda t, y, p: {"S": jnp.ones(p.n).sum()}, "one model for each count"),
+        (lambda t, y, p: {"S": jnp.arange(p.n).sum()}, "one model for each count"),
+        (lambda t, y, p: {"S": [1, 2][p.n]}, "index a jnp.array"),
+        (lambda t, y, p: {"S": jnp.ones(3)[t // 7]}, r"astype\(int\)"),
+        (lambda t, y, p: {"S": np.interp(t, [0, 1], [0, 1])}, "jnp.interp"),
+        (lambda t, y, p: {"S": max(y.S, 0)}, "jnp.maximum"),
+    ],
+)
+def test_habits_from_scipy_are_explained(field, message):
+    with pytest.raises(dj.InputError, match=message):
+        dj.Model.from_vector_field("m", field, compartments={"S": 1}, params={"n": 3})
+
+
+def test_an_error_of_the_users_own_is_left_as_it_is():
+    with pytest.raises(AttributeError, match="no_such"):
+        dj.Model("m", lambda t, y, p: [dj.death("S", np.no_such)], compartments={"S": 1})

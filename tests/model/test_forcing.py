@@ -145,3 +145,45 @@ def test_bad_forcing_says_what_and_where(make, message):
 def test_a_short_gap_can_be_bridged():
     model = decay.force(k=dj.series([0.1, np.nan, 0.3, 0.3], interpolate=True, max_gap=2))
     assert exposure(model, 3) == pytest.approx(0.7)
+
+
+def through_defaults(rate):
+    params = {"a": 1, "b": 0.01, "half": lambda p: p.a * p.b, "k": lambda p: 2 * p.half, "idle": 0}
+    return dj.Model(
+        "m", lambda t, y, p: [dj.death("X", rate(p))], compartments={"X": 1}, params=params
+    )
+
+
+def test_a_forcing_acts_through_the_defaults_that_alone_read_it():
+    model = through_defaults(lambda p: p.k).force(a=dj.pulse(10, 20, 3))
+    assert exposure(model, 100) == pytest.approx(0.02 * (80 + 3 * 20))
+    names = [f"final_X_gradient_{x}" for x in ("a_level", "a_duration", "b", "k")]
+    slopes = dj.simulate(model, days=100, outputs=names)[names].to_dataarray()
+    np.testing.assert_allclose(slopes, -np.exp(-2.8) * np.array([0.4, 0.04, 280, 100]), rtol=1e-5)
+    both = model.force(k=dj.pulse(20, 20, 0))
+    assert exposure(both, 100) == pytest.approx(0.02 * (70 + 3 * 10))
+
+
+def test_r0_averages_a_forcing_that_acts_through_a_default():
+    model = dj.Model(
+        "m",
+        lambda t, y, p: [dj.infection("S", "I", p.beta * y.I), dj.transition("I", "S", p.gamma)],
+        compartments={"S": 1, "I": 0},
+        params={"R0": 2, "gamma": 0.2, "beta": lambda p: p.R0 * p.gamma},
+        infected=["I"],
+    )
+    assert dj.r0(model.force(R0=dj.pulse(0, 73, 7, every=365))) == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    ("forced", "params", "message", "total"),
+    [
+        ("a", {"half": 0.01}, "Forcing a has no effect: it acts only through half", 3),
+        ("idle", {}, "Forcing idle has no effect: the equations of m do not read it", 3),
+        ("b", {}, "b is forced, but k, whose default follows it, keeps its unforced value", 2.8),
+    ],
+)
+def test_a_forcing_that_does_less_than_it_seems_to_warns(forced, params, message, total):
+    model = through_defaults(lambda p: p.k + p.b).force(**{forced: dj.pulse(10, 20, 0)})
+    with pytest.warns(dj.DengueJaxWarning, match=message):
+        assert exposure(model, 100, params=params) == pytest.approx(total)

@@ -1,0 +1,102 @@
+"""Explain the errors that habits from SciPy and NumPy raise while a model is traced."""
+
+import inspect
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from .._errors import InputError
+
+_LIBRARIES = tuple(str(Path(x).parent) for x in (jax.__file__, np.__file__, Path(__file__).parent))
+_ORDER = (
+    "The arguments are (t, y, p), in that order: t is one number, and y and p are read by name, "
+    "as in y.S and p.beta."
+)
+_TRACEABLE = (
+    "Use jax.numpy in place of numpy or math, and jnp.where, jnp.minimum or jnp.maximum in place "
+    "of if, min or max."
+)
+_FILLING = (
+    "A NumPy array cannot hold traced values, and a JAX array cannot be changed in place. Collect "
+    "the values in a list or a dict, or write x = x.at[i].set(value) on a jnp array."
+)
+_WHOLE_NUMBER = (
+    "A parameter cannot count stages, size an array or index a list, since those shape the model. "
+    "Use a plain Python number, and build one model for each count. To look a value up, index a "
+    "jnp.array with x.astype(int)."
+)
+_SCIPY = "For a SciPy interpolator use jnp.interp or dj.series."
+
+
+def check_arguments(name: str, function: Callable[..., object]) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # some callables have none
+        return
+    try:
+        signature.bind(None, None, None)
+    except TypeError:
+        raise InputError(
+            f"The function of {name} takes {signature}, but is called with three arguments. "
+            f"{_ORDER} Declare the parameters in params=."
+        ) from None
+
+
+@contextmanager
+def explained_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
+        remedy = _remedy(error)
+        if remedy is None:
+            raise
+        raise InputError(f"JAX cannot trace {name}{_place(error)}. {remedy}") from error
+
+
+def _remedy(error: BaseException) -> str | None:
+    text = str(error).partition("\n")[0]
+    if "setting an array element" in text or "immutable" in text:
+        return _FILLING
+    if isinstance(error, jax.errors.TracerIntegerConversionError) or any(
+        words in text
+        for words in (
+            "Shapes must be",
+            "must have integer",
+            "must be integers",
+            "Only integer scalar",
+        )
+    ):
+        return _WHOLE_NUMBER
+    if isinstance(error, jax.errors.ConcretizationTypeError):
+        counts = "`int`" in str(error) or "arange" in str(error) or "linspace" in str(error)
+        return _WHOLE_NUMBER if counts else _TRACEABLE
+    if isinstance(error, jax.errors.TracerArrayConversionError):
+        return f"{_TRACEABLE} {_SCIPY}"
+    if isinstance(error, jax.errors.NonConcreteBooleanIndexError):
+        return _TRACEABLE
+    if "Tracer" in text and "unhashable" in text:
+        return _WHOLE_NUMBER
+    mistaken_for_state = ("iteration over a 0-d", "0-dimensional", "len() of unsized")
+    if (
+        "Namespace" in text
+        or (isinstance(error, AttributeError) and ("Tracer" in text or "ShapedArray" in text))
+        or any(words in text for words in (*mistaken_for_state, "string indexing"))
+    ):
+        return _ORDER
+    return None
+
+
+def is_users_file(path: str) -> bool:
+    return not path.startswith(_LIBRARIES) and "site-packages" not in path
+
+
+def _place(error: BaseException) -> str:
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames[1:] if is_users_file(frame.filename)]
+    return f" at line {own[-1].lineno} of {Path(own[-1].filename).name}" if own else ""
