@@ -97,7 +97,7 @@ def timed(function, *args, **options):
 
 def main():
     # Imported here so that SciPy's worker processes do not load JAX.
-    from dengue_jax._backends.threads import available_cores
+    from dengue_jax._backends.cores import available_cores
     from dengue_jax._studies.fitting.fit import STARTS, problem_of
     from dengue_jax._studies.fitting.search import starting_points
 

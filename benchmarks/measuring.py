@@ -6,7 +6,7 @@ import time
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
-from dengue_jax._backends.threads import available_cores
+from dengue_jax._backends.cores import available_cores
 from dengue_jax._text import table
 
 OUT = Path("results/bench")

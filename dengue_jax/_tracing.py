@@ -5,6 +5,11 @@ from contextlib import contextmanager
 from typing import Any
 
 import jax
+from jax.ad_checkpoint import checkpoint_name
+
+from ._types import Scalar
+
+PROGRESS = "dengue_jax_progress"
 
 
 @contextmanager
@@ -14,8 +19,22 @@ def precision(dtype: str = "float64") -> Iterator[None]:
         jax.enable_x64(dtype == "float64"),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
+        # Recent NVIDIA cards would otherwise multiply float32 matrices with 10 bits.
+        jax.default_matmul_precision("highest"),
+        # JAX reserves most of a card's memory as soon as one array is put there.
+        jax.default_device("cpu" if has_cpu_platform() else None),
     ):
         yield
+
+
+def has_cpu_platform() -> bool:
+    """False if the user has kept JAX to other platforms, as with JAX_PLATFORMS=cuda."""
+    return "cpu" in (jax.config.values["jax_platforms"] or "cpu").split(",")
+
+
+def mark_progress(share: Scalar) -> None:
+    """Tell a back end that can show it how much of this point's run is done. It changes nothing."""
+    checkpoint_name(share, PROGRESS)
 
 
 def plain_jaxpr(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from jax import Array
+from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 # Inside the function of one point.
@@ -17,6 +18,7 @@ Pieces: TypeAlias = tuple[Scalar, ...]  # the current piece of each forcing
 
 Jaxpr: TypeAlias = ClosedJaxpr
 Equation: TypeAlias = JaxprEqn
+Aval: TypeAlias = ShapedArray  # the shape and dtype of a jaxpr's variable
 Tree: TypeAlias = Any  # nested containers of arrays, which Python's types cannot describe
 
 # On the host, for many points.

@@ -1,41 +1,61 @@
-"""Trace a function of one point and give it to a back end."""
+"""A traced function of one point, and its kernels, each built when it is first needed."""
 
+import threading
+from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
-import numpy as np
 
+from .._compiler.c import Source
 from .._compiler.graph import Unsupported
-from .._errors import InputError, warn
-from .._tracing import plain_jaxpr, precision
+from .._compiler.lowering import lower
+from .._tracing import has_cpu_platform
+from .._types import Jaxpr
+from .kernel import Kernel
+from .opencl.devices import Device
 from .simd.kernel import SimdKernel
 from .vmap import VmapKernel
 
+Built = TypeVar("Built")
+
 
 class Mapped:
-    """`function` compiled for many points. It maps a pytree shaped like `example` to a pytree."""
+    """`simd` and `opencl` raise `Unsupported` if the compiler cannot lower the jaxpr."""
 
-    def __init__(self, function: Callable[[Any], Any], example: Any, backend: str) -> None:
-        is_single = any(x.dtype == np.float32 for x in jax.tree.leaves(example))
-        with precision("float32" if is_single else "float64"):
-            self.jaxpr, self._structure = plain_jaxpr(function, example)
-            self.kernel = _kernel(self.jaxpr, backend)
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self.jaxpr = jaxpr
+        self.dtype = "float32" if any(x.dtype == "float32" for x in jaxpr.in_avals) else "float64"
+        self._built: dict[object, object] = {}
+        self._locks: defaultdict[object, threading.Lock] = defaultdict(threading.Lock)
 
-    def __call__(self, points: Any, count: int, threads: int) -> Any:
-        """Each leaf of `points` has a leading axis of `count`, or of 1 if all points share it."""
-        args = [np.asarray(leaf) for leaf in jax.tree.leaves(points)]
-        return jax.tree.unflatten(self._structure, self.kernel(args, count, threads))
+    def simd(self) -> SimdKernel:
+        return self._once("simd", lambda: SimdKernel(self.jaxpr))
 
+    def source(self) -> Source:
+        def written() -> Source:
+            return Source(lower(self.jaxpr, has_fma=True, in_lanes=False), self.jaxpr.out_avals)
 
-def _kernel(jaxpr: Any, backend: str) -> SimdKernel | VmapKernel:
-    if backend == "vmap" or (backend == "auto" and jax.default_backend() != "cpu"):
-        return VmapKernel(jaxpr)
-    try:
-        return SimdKernel(jaxpr)
-    except Unsupported as what:
-        problem = f"The simd back end cannot compile {what}."
-        if backend == "simd":
-            raise InputError(f"{problem} Rewrite that part, or use backend='vmap'.") from None
-        warn(f"{problem} Using the slower vmap back end; pass backend='vmap' to silence this.")
-        return VmapKernel(jaxpr)
+        return self._once("source", written)
+
+    def opencl(self, device: Device) -> Kernel:
+        from .opencl.kernel import OpenClKernel  # pyopencl is slow to import
+
+        return self._once(device, lambda: OpenClKernel(self.jaxpr, self.source(), device))
+
+    def vmap(self, *, on_processor: bool = False) -> Kernel:
+        """On JAX's default devices, unless `on_processor`."""
+        platform = "cpu" if on_processor and has_cpu_platform() else None
+        devices = tuple(jax.local_devices(backend=platform))
+        return self._once(devices, lambda: VmapKernel(self.jaxpr, devices))
+
+    def _once(self, key: object, build: Callable[[], Built]) -> Built:
+        with self._locks[key]:  # a worker's threads would otherwise each compile
+            if key not in self._built:
+                try:
+                    self._built[key] = build()
+                except Unsupported as refusal:
+                    self._built[key] = Unsupported(*refusal.args)
+        if isinstance(found := self._built[key], Unsupported):
+            raise Unsupported(*found.args)
+        return found  # type: ignore[return-value]

@@ -1,14 +1,16 @@
 """`jit(vmap(f))` over tiles of a fixed size, spread over every local device."""
 
+import re
 import threading
 from collections import deque
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
+from .._types import Jaxpr
+from .kernel import FULL_CARD, Arrays, DeviceError, OutOfMemory, Tick
 from .threads import run_together
 
 # On a CPU a tile this small stays in cache, and few points wait for the slowest.
@@ -17,6 +19,10 @@ _SMALLEST_DEVICE_TILE = 1024  # an accelerator is no quicker on fewer, and each 
 _LARGEST_DEVICE_TILE = 2**18
 _SHARE_OF_DEVICE_MEMORY = 0.25  # two tiles are in flight, and XLA needs room of its own
 _WORKING_BYTES_PER_POINT = 8192
+# XLA has no one type or text for it: these come from its allocators, the drivers and C++.
+_OUT_OF_MEMORY = re.compile(
+    r"RESOURCE_EXHAUSTED|out.of.memory|(failed|unable) to allocate|bad_alloc|ALLOC_FAILED", re.I
+)
 
 
 class VmapKernel:
@@ -24,20 +30,26 @@ class VmapKernel:
 
     name = "vmap"
 
-    def __init__(self, jaxpr: Any, devices: Sequence[Any] | None = None) -> None:
+    def __init__(self, jaxpr: Jaxpr, devices: Sequence[jax.Device] | None = None) -> None:
         self._inputs, self._outputs = jaxpr.in_avals, jaxpr.out_avals
         self._devices = list(devices or jax.local_devices())
         self.mapped = jax.jit(jax.vmap(jaxpr_as_fun(jaxpr)))
-        self._compiled: dict[tuple[Any, int], Any] = {}
+        self._compiled: dict[tuple[jax.Device, int], jax.stages.Compiled] = {}
         self._lock = threading.Lock()
         result_bytes = sum(aval.size * aval.dtype.itemsize for aval in self._outputs)
         point_bytes = _WORKING_BYTES_PER_POINT + 3 * result_bytes
         self.largest_tile = min(tile_size(device, point_bytes) for device in self._devices)
+        self.on_processor = self._devices[0].platform == "cpu"
+        kinds = dict.fromkeys(device.device_kind for device in self._devices)
+        self.place = f"vmap on {' and '.join(kinds)}"
+        self.launch_points = 0
+        if not self.on_processor:
+            self.launch_points = len(self._devices) * min(self.largest_tile, FULL_CARD)
 
-    def __call__(self, args: Sequence[np.ndarray], count: int, threads: int) -> list[np.ndarray]:
+    def __call__(self, args: Arrays, count: int, threads: int, tick: Tick) -> list[np.ndarray]:
         results = [np.empty((count, *aval.shape), aval.dtype) for aval in self._outputs]
         devices = self._devices
-        if devices[0].platform == "cpu":
+        if self.on_processor:
             tile = self.largest_tile
             seats = [devices[i % len(devices)] for i in range(max(threads, len(devices)))]
         else:
@@ -47,15 +59,17 @@ class VmapKernel:
         parts = _even_parts(count, tile, len(devices))
         # Each seat starts on a part of its own, or a quick device could take them all.
         firsts = deque((device, parts.popleft()) for device in seats[: len(parts)])
+        done: list[int] = []
 
         def work() -> None:
             device, points = firsts.popleft()
             with jax.enable_x64(True):  # the setting is per thread
                 while points:
                     self._fill(results, args, points, tile, device)
+                    done.append(len(points))
                     points = _take(parts)
 
-        run_together(work, len(firsts), parts.clear)
+        run_together([work] * len(firsts), parts.clear, lambda: tick(sum(done)))
         return results
 
     def _fill(
@@ -64,7 +78,7 @@ class VmapKernel:
         args: Sequence[np.ndarray],
         points: range,
         tile: int,
-        device: Any,
+        device: jax.Device,
     ) -> None:
         while points:
             tile = min(tile, self.largest_tile)
@@ -77,13 +91,15 @@ class VmapKernel:
             ]
             try:
                 values = self.run_tile(columns, device)
-            except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error):
-                    raise
+            except (RuntimeError, ValueError, MemoryError) as error:
+                if not (isinstance(error, MemoryError) or _OUT_OF_MEMORY.search(str(error))):
+                    if self.on_processor:
+                        raise
+                    raise DeviceError(f"failed ({error!s:.300})") from error
                 if tile == 1:
-                    raise MemoryError(
-                        f"{device} has no memory for even one point. Ask for shorter time series, "
-                        "or stop the other programs that use it."
+                    raise OutOfMemory(
+                        "has no memory for even one point. Ask for shorter time series, "
+                        "or stop the other programs that use it"
                     ) from error
                 self.largest_tile = min(self.largest_tile, tile // 2)
                 continue
@@ -91,7 +107,7 @@ class VmapKernel:
                 result[now.start : now.stop] = value[: len(now)]
             points = points[tile:]
 
-    def run_tile(self, columns: list[np.ndarray], device: Any) -> list[np.ndarray]:
+    def run_tile(self, columns: list[np.ndarray], device: jax.Device) -> list[np.ndarray]:
         on_device = jax.device_put(columns, device)
         key = (device, len(columns[0]))
         with self._lock:
@@ -115,7 +131,7 @@ def _take(parts: deque[range]) -> range:
         return range(0)
 
 
-def tile_size(device: Any, point_bytes: int) -> int:
+def tile_size(device: jax.Device, point_bytes: int) -> int:
     """The largest power of two of points that fits the device."""
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     fitting = max(1, int(memory * _SHARE_OF_DEVICE_MEMORY / point_bytes))

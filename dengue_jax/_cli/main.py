@@ -3,15 +3,17 @@
 import argparse
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
+from .._backends.kernel import DeviceError
 from .._errors import DengueJaxWarning, InputError
-from . import bifurcation, fit, info, map, models, r0, reproduce, sweep, verify
+from . import bifurcation, devices, fit, info, map, models, r0, reproduce, sweep, verify
 
-_COMMANDS = (models, sweep, info, verify, r0, bifurcation, fit, map, reproduce)
+_COMMANDS = (models, sweep, info, verify, r0, bifurcation, devices, fit, map, reproduce, devices)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -38,10 +40,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except InputError as error:
         return _fail(f"error: {error}", error, 2)
-    except (OSError, MemoryError) as error:
+    except (OSError, MemoryError, DeviceError) as error:
         return _fail(f"error: {str(error) or 'out of memory'}", error, 1)
     except KeyboardInterrupt as error:
-        return _fail("interrupted", error, 130)
+        code = _fail("interrupted", error, 130)
+        if argv is None and any(x.name.startswith("dengue-jax") for x in threading.enumerate()):
+            sys.stdout.flush()
+            os._exit(code)  # Python would wait for a compiler, or for XLA, to finish
+        return code
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .._backends.placement import BACKENDS
 from .._errors import InputError, listing, unknown_name
 
 if TYPE_CHECKING:
@@ -59,14 +60,23 @@ def add_solver_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--max-steps", type=float, metavar="N", help="the step limit for one point")
     group.add_argument("--dt", type=float, metavar="DAYS", help="take fixed steps of this length")
+    add_backend_options(parser)
+
+
+def add_backend_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("where to compute")
+    group.add_argument("--backend", default="auto", choices=BACKENDS, help="default: auto")
     group.add_argument(
-        "--backend", default="auto", choices=["auto", "simd", "vmap"], help="default: auto"
+        "--devices",
+        metavar="LIST",
+        help="OpenCL devices by number or name, such as 0,1 (see 'dengue-jax devices')",
     )
 
 
 def solver_options(args: argparse.Namespace) -> dict[str, Any]:
     return {
-        key: getattr(args, key) for key in ("solver", "rtol", "atol", "max_steps", "dt", "backend")
+        key: getattr(args, key)
+        for key in ("solver", "rtol", "atol", "max_steps", "dt", "backend", "devices")
     }
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
-from .elementwise import EXPENSIVE
+from .._tracing import PROGRESS
+from .elementwise import EXPENSIVE, maximum, minimum
 from .graph import BOOL, INT, Graph, Node, Storage, select
 from .indexing import Window
 from .values import (
@@ -100,9 +101,16 @@ def _while(graph: Graph, evaluate: Evaluate, *args: Value, **params: Any) -> lis
     def step(carry: Sequence[Value]) -> list[Value]:
         return evaluate(graph, params["body_jaxpr"], [*_lend(args[first_body:first_carry]), *carry])
 
+    slots = _carry_slots(graph, params["body_jaxpr"], carry)
+    if not graph.in_lanes:
+        with graph.loop():
+            carry = [slot.get() for slot in slots]
+            graph.leave_unless(wants_more(carry))
+            _set_all(graph, slots, step(carry))
+        return [slot.get() for slot in slots]
+
     # A finished lane's carry is put aside and the lane runs on with values nobody reads,
     # which spares the body a select for every element.
-    slots = _carry_slots(graph, params["body_jaxpr"], carry)
     results = [slot if slot.buffer else _Slot(graph, slot.get()) for slot in slots]
     active = graph.variable(graph.mask)
     with graph.loop():
@@ -198,7 +206,12 @@ def _cond(
     for i, branch in enumerate(branches):
         if i != idle:
             with graph.when(taken(i), rare=idle is not None):
-                _set_all(graph, slots, evaluate(graph, branch, args), where=taken(i))
+                _set_all(
+                    graph,
+                    slots,
+                    evaluate(graph, branch, args),
+                    taken(i) if graph.in_lanes else None,
+                )
     return [slot.get() for slot in slots]
 
 
@@ -210,15 +223,24 @@ def _pass_on(graph: Graph, evaluate: Evaluate, *args: Value, **_: Any) -> list[V
     return list(args)
 
 
+def _named(graph: Graph, evaluate: Evaluate, *args: Value, name: str, **_: Any) -> list[Value]:
+    if name == PROGRESS and not graph.in_lanes:
+        share = in_registers(graph, args[0]).item()
+        thousandths = minimum(maximum(share, share.like(0)), share.like(1)) * 1000
+        graph.effect("progress", np.dtype(np.int32), thousandths.astype(np.dtype(np.int32)))
+    return list(args)
+
+
 # Operands may be Buffers.
 RULES: dict[str, Callable[..., list[Value]]] = {
     "while": _while,
     "scan": _scan,
     "cond": _cond,
+    "name": _named,
     **dict.fromkeys(["jit", "remat2", "checkpoint"], _call("jaxpr")),
     **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], _call("call_jaxpr")),
     **dict.fromkeys(
-        ["copy", "stop_gradient", "optimization_barrier", "name", "stage", "device_put"], _pass_on
+        ["copy", "stop_gradient", "optimization_barrier", "stage", "device_put"], _pass_on
     ),
     # Equinox's markers for vmap and autodiff, which mean nothing for one point.
     **dict.fromkeys(["unvmap_any", "unvmap_all", "unvmap_max", "nonbatchable"], _pass_on),

@@ -1,4 +1,4 @@
-"""Elementary functions of float64 as vector code, with IEEE special values.
+"""Elementary functions in float64 and float32, without branches and with IEEE special values.
 
 Each reduces its argument and evaluates a polynomial. None needs a fused multiply-add to be
 accurate. The error bounds are in docs/architecture.md.
@@ -6,27 +6,58 @@ accurate. The error bounds are in docs/architecture.md.
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache
 
 import numpy as np
 
-from .graph import FLOAT, INT, Node, select
+from .graph import Node, select
 
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510")
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436026")
-_ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, and leaves that in the low bits
-_LARGEST_ANGLE = 2.0**20  # up to here, multiples of the 32-bit parts of pi are exact
 
 
-def _parts(value: Fraction, count: int) -> list[float]:
-    """`value` as a sum of floats, all but the last of 32 bits (Cody and Waite's reduction)."""
-    parts = []
-    for _ in range(count - 1):
-        mantissa, exponent = math.frexp(value)
-        parts.append(math.ldexp(round(mantissa * 2**32), exponent - 32))
-        value -= Fraction(parts[-1])
-    return [*parts, float(value)]
+@dataclass(frozen=True)
+class _Format:
+    """A type of float, and what it takes to reach its precision."""
+
+    integer: np.dtype
+    fraction_bits: int
+    bias: int
+    part_bits: int  # of all but the last part of a split constant
+    pi_parts: int
+    largest_angle: float  # up to here, multiples of the parts of pi are exact
+    exp_range: tuple[float, float]  # beyond it the result is zero or infinite
+    exp2_limit: float
+    largest_power: float  # times an exponent's range, it is still finite
+    exp_terms: int
+    log_terms: int
+    sin_terms: int
+
+    @property
+    def rounder(self) -> float:
+        """Adding it rounds to an integer, and leaves that in the low bits."""
+        return 1.5 * 2.0**self.fraction_bits
+
+    def parts(self, value: Fraction, count: int) -> list[float]:
+        """`value` as a sum of floats (Cody and Waite's reduction)."""
+        parts = []
+        for _ in range(count - 1):
+            mantissa, exponent = math.frexp(value)
+            parts.append(math.ldexp(round(mantissa * 2**self.part_bits), exponent - self.part_bits))
+            value -= Fraction(parts[-1])
+        return [*parts, float(value)]
+
+
+_FORMATS = {
+    8: _Format(np.dtype(np.int64), 52, 1023, 32, 3, 2.0**20, (-750, 712), 1100, 1e300, 11, 7, 8),
+    4: _Format(np.dtype(np.int32), 23, 127, 12, 4, 6000.0, (-106, 90), 160, 1e30, 5, 3, 4),
+}
+
+
+def _format(x: Node) -> _Format:
+    return _FORMATS[x.dtype.itemsize]
 
 
 @cache
@@ -63,13 +94,19 @@ def _clamp(x: Node, low: float, high: float) -> Node:
 
 
 def _nearest_integer(x: Node) -> tuple[Node, Node]:
-    """The nearest integer as a float, and an int64 whose low bits hold it."""
-    shifted = x + _ROUNDER
-    return shifted - _ROUNDER, shifted.view(INT)
+    """The nearest integer as a float, and an integer whose low bits hold it."""
+    form = _format(x)
+    shifted = x + form.rounder
+    return shifted - form.rounder, shifted.view(form.integer)
 
 
 def _power_of_two(bits: Node) -> Node:
-    return (bits + 1023).apply("shl", 52).view(FLOAT)
+    form = _format(bits)
+    return (
+        (bits + form.bias)
+        .apply("shl", form.fraction_bits)
+        .view(np.dtype(f"f{bits.dtype.itemsize}"))
+    )
 
 
 def _scaled(x: Node, exponent: Node) -> Node:
@@ -83,26 +120,26 @@ def _exp_term(k: int) -> Fraction:
 
 
 def _small_expm1(r: Node) -> Node:
-    return r * r * _polynomial(r, _economised(_exp_term, -0.35, 0.35, 11)) + r
+    return r * r * _polynomial(r, _economised(_exp_term, -0.35, 0.35, _format(r).exp_terms)) + r
 
 
 def _split_exp(x: Node) -> tuple[Node, Node]:
     """(k, m) with exp(x) = 2**k (1 + m)."""
     k, _ = _nearest_integer(x * float(1 / _LN2))
-    high, low = _parts(_LN2, 2)
+    high, low = _format(x).parts(_LN2, 2)
     return k, _small_expm1(x - k * high - k * low)
 
 
 def exp(x: Node) -> Node:
-    k, m = _split_exp(_clamp(x, -750.0, 712.0))
+    k, m = _split_exp(_clamp(x, *_format(x).exp_range))
     return _scaled(m + 1.0, k)
 
 
 def _exp2_of_sum(large: Node, small: Node) -> Node:
     """2**(large + small), without rounding the sum."""
-    total = large + small
-    k, _ = _nearest_integer(_clamp(total, -1100.0, 1100.0))
-    r = select(abs(total) > 1100.0, 0.0, large - k + small)
+    total, limit = large + small, _format(large).exp2_limit
+    k, _ = _nearest_integer(_clamp(total, -limit, limit))
+    r = select(abs(total) > limit, 0.0, large - k + small)
     return _scaled(_small_expm1(r * float(_LN2)) + 1.0, k)
 
 
@@ -111,10 +148,12 @@ def exp2(x: Node) -> Node:
 
 
 def expm1(x: Node) -> Node:
-    k, m = _split_exp(_clamp(x, -40.0, 712.0))
-    # Halved, because 2**1024 overflows where the result does not.
-    half = _power_of_two(_nearest_integer(select(k > 1024.0, 1023.0, k - 1.0))[1])
-    result = (half * m + (half - 0.5)) * select(k > 1024.0, 4.0, 2.0)
+    form = _format(x)
+    k, m = _split_exp(_clamp(x, -40.0, form.exp_range[1]))
+    # Halved, because the largest 2**k overflows where the result does not.
+    too_large = k > form.bias + 1
+    half = _power_of_two(_nearest_integer(select(too_large, form.bias, k - 1.0))[1])
+    result = (half * m + (half - 0.5)) * select(too_large, x.like(4.0), 2.0)
     return select(abs(x) < 2.0**-60, x, result)
 
 
@@ -124,16 +163,16 @@ def _log_term(k: int) -> Fraction:
 
 def _split_log(x: Node) -> tuple[Node, Node]:
     """(k, log m) with x = 2**k m and m near 1, for positive finite x."""
-    subnormal = x < 2.0**-1022
-    bits = select(subnormal, x * 2.0**54, x).view(INT)
-    lowest = int(np.float64(math.sqrt(0.5)).view(INT))
-    exponent = (bits - lowest).apply("shr", 52)
-    f = (bits - exponent.apply("shl", 52)).view(FLOAT) - 1.0
-    k = (exponent + x.like(_ROUNDER).view(INT)).view(FLOAT) - _ROUNDER
+    form = _format(x)
+    subnormal, lift = x < 2.0 ** (1 - form.bias), form.fraction_bits + 2
+    bits = select(subnormal, x * 2.0**lift, x).view(form.integer)
+    exponent = (bits - x.like(math.sqrt(0.5)).view(form.integer)).apply("shr", form.fraction_bits)
+    f = (bits - exponent.apply("shl", form.fraction_bits)).view(x.dtype) - 1.0
+    k = (exponent + x.like(form.rounder).view(form.integer)).view(x.dtype) - form.rounder
     s = f / (f + 2.0)  # log(1 + f) = 2 atanh(s), and 2 s = f - s f
     z = s * s
-    tail = z * _polynomial(z, _economised(_log_term, 0.0, 0.0295, 7))
-    return select(subnormal, k - 54.0, k), f - s * (f - tail)
+    tail = z * _polynomial(z, _economised(_log_term, 0.0, 0.0295, form.log_terms))
+    return select(subnormal, k - lift, k), f - s * (f - tail)
 
 
 def _with_log_limits(x: Node, result: Node) -> Node:
@@ -143,7 +182,7 @@ def _with_log_limits(x: Node, result: Node) -> Node:
 
 def log(x: Node) -> Node:
     k, log_m = _split_log(x)
-    high, low = _parts(_LN2, 2)
+    high, low = _format(x).parts(_LN2, 2)
     return _with_log_limits(x, k * high + (k * low + log_m))
 
 
@@ -156,14 +195,14 @@ def log1p(x: Node) -> Node:
 def power(x: Node, y: Node) -> Node:
     if y.holds(2):
         return x * x
-    size = abs(x)
+    size, form = abs(x), _format(x)
     k, log_m = _split_log(size)
-    bounded = _clamp(y, -1e300, 1e300)
+    bounded = _clamp(y, -form.largest_power, form.largest_power)
     # With its low bits cleared, the exponent times k is exact.
-    y_high = (bounded.view(INT) & -(2**12)).view(FLOAT)
+    y_high = (bounded.view(form.integer) & -(2**12)).view(x.dtype)
     rest = (bounded - y_high) * k + bounded * (log_m * float(1 / _LN2))
     result = _exp2_of_sum(y_high * k, rest)
-    at_limit = select(size.equals(0.0) ^ (y > 0.0), math.inf, 0.0)
+    at_limit = select(size.equals(0.0) ^ (y > 0.0), x.like(math.inf), 0.0)
     result = select(size.equals(0.0) | size.equals(math.inf), at_limit, result)
     whole = y.apply("floor").equals(y)
     odd = whole & ~(y * 0.5).apply("floor").equals(y * 0.5)
@@ -177,13 +216,13 @@ def _sin_term(k: int) -> Fraction:
 
 
 def _sine_from(x: Node, half_turns: Node, parity: Node, name: str) -> Node:
-    r = x
-    for part in _parts(_PI, 3):
+    r, form = x, _format(x)
+    for part in form.parts(_PI, form.pi_parts):
         r = r - half_turns * part
-    r = (r.view(INT) ^ parity.apply("shl", 63)).view(FLOAT)
+    r = (r.view(form.integer) ^ parity.apply("shl", 8 * x.dtype.itemsize - 1)).view(x.dtype)
     z = r * r
-    result = r * (z * _polynomial(z, _economised(_sin_term, 0.0, 2.47, 8)) + 1.0)
-    return x.graph.patched(result, abs(x) > _LARGEST_ANGLE, name, x)
+    result = r * (z * _polynomial(z, _economised(_sin_term, 0.0, 2.47, form.sin_terms)) + 1.0)
+    return x.graph.patched(result, abs(x) > form.largest_angle, name, x)
 
 
 def sin(x: Node) -> Node:
@@ -214,10 +253,10 @@ def fmod(x: Node, y: Node) -> Node:
     if x.is_constant and y.is_constant:
         return x.apply("rem", y)
     if not graph.has_fma:
-        return graph.pure("libm", FLOAT, x, y, detail="fmod")
+        return graph.pure("libm", x.dtype, x, y, detail="fmod")
     size, divisor = abs(x), abs(y)
-    quotient = graph.pure("div", FLOAT, size, divisor).apply("trunc")
-    rest = graph.pure("fma", FLOAT, -quotient, divisor, size)
+    quotient = graph.pure("div", x.dtype, size, divisor).apply("trunc")
+    rest = graph.pure("fma", x.dtype, -quotient, divisor, size)
     rest = select(rest < 0.0, rest + divisor, rest)  # the quotient may have been rounded up
-    ordinary = (quotient < 2.0**52) & (divisor < math.inf)
+    ordinary = (quotient < 2.0 ** _format(x).fraction_bits) & (divisor < math.inf)
     return graph.patched(rest.apply("copysign", x), ~ordinary, "fmod", x, y)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from . import elementary
-from .graph import BOOL, FLOAT, Node, Unsupported, select
+from .graph import BOOL, Node, Unsupported, select
 from .values import checked_dtype
 
 
@@ -37,15 +37,12 @@ def multiply(a: Node, b: Node) -> Node:
     return a & b if a.dtype == BOOL else a * b
 
 
-def _in_float64(function: Callable[..., Node]) -> Callable[..., Node]:
-    def rule(*args: Node, **_: Any) -> Node:
-        return function(*(arg.astype(FLOAT) for arg in args)).astype(args[0].dtype)
-
-    return rule
+def _of_floats(function: Callable[..., Node]) -> Callable[..., Node]:
+    return lambda x, *others, **_: function(x, *(other.astype(x.dtype) for other in others))
 
 
 def _from_libm(name: str) -> Callable[..., Node]:
-    return _in_float64(lambda *args: args[0].graph.pure("libm", FLOAT, *args, detail=name))
+    return _of_floats(lambda x, *others: x.graph.pure("libm", x.dtype, x, *others, detail=name))
 
 
 def _safe_divisor(a: Node, b: Node) -> Node:
@@ -64,7 +61,7 @@ def _divide(a: Node, b: Node) -> Node:
 
 def _remainder(a: Node, b: Node) -> Node:
     if a.dtype.kind == "f":
-        return _in_float64(elementary.fmod)(a, b)
+        return elementary.fmod(a, b)
     return select(b.equals(0), a, a.apply("rem", _safe_divisor(a, b)))
 
 
@@ -112,11 +109,6 @@ def _bitcast(x: Node, *, new_dtype: Any) -> Node:
     return x.view(checked_dtype(new_dtype))
 
 
-def _next_after(x: Node, towards: Node) -> Node:
-    name = "nextafter" if x.dtype == FLOAT else "nextafterf"
-    return x.graph.pure("libm", x.dtype, x, towards, detail=name)
-
-
 def sorts_before(a: Node, b: Node) -> Node:
     """The order of sorting, in which NaN comes last."""
     return (a < b) | (b.is_nan() & ~a.is_nan()) if a.dtype.kind == "f" else a < b
@@ -149,13 +141,13 @@ RULES: dict[str, Callable[..., Node]] = {
     "polynomial": lambda x, *terms, **_: reduce(lambda total, a: total * x + a, reversed(terms)),
     "square": lambda x: x * x,
     "integer_pow": _integer_power,
-    "pow": _in_float64(elementary.power),
+    "pow": _of_floats(elementary.power),
     "sqrt": lambda x, **_: x.apply("sqrt"),
     "rsqrt": lambda x, **_: 1 / x.apply("sqrt"),
     "floor": lambda x: x.apply("floor"),
     "ceil": lambda x: x.apply("ceil"),
     "round": _round,
-    "nextafter": _next_after,
+    "nextafter": _from_libm("nextafter"),
     "is_finite": lambda x: abs(x) < math.inf,
     "and": operator.and_,
     "or": operator.or_,
@@ -176,6 +168,6 @@ RULES: dict[str, Callable[..., Node]] = {
     "select_if_vmap": lambda _, yes, no: yes,
     "convert_element_type": lambda x, new_dtype, **_: x.astype(checked_dtype(new_dtype)),
     "bitcast_convert_type": _bitcast,
-    **{name: _in_float64(getattr(elementary, name)) for name in _VECTOR_FUNCTIONS.split()},
+    **{name: _of_floats(getattr(elementary, name)) for name in _VECTOR_FUNCTIONS.split()},
     **{name: _from_libm(name) for name in _LIBM_FUNCTIONS.split()},
 }

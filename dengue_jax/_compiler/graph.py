@@ -1,4 +1,4 @@
-"""The scalar program that a jaxpr unrolls into. Every value stands for one vector of lanes.
+"""The scalar program that a jaxpr unrolls into, for one point or for a vector of them in lanes.
 
 Constants fold, repeated work is shared and loop invariants are hoisted as nodes are made.
 """
@@ -30,6 +30,7 @@ class Region:
     parent: Region | None = None
     guard: Node | None = None
     rare: bool = False
+    trips: int | None = None  # of a loop, if known
     body: list[Node | Region] = field(default_factory=list)
     is_open: bool = True
     depth: int = 0
@@ -142,9 +143,8 @@ class Node:
 
 
 def select(condition: Node, yes: Any, no: Any) -> Node:
+    """One of `yes` and `no` may be a plain number."""
     model = yes if isinstance(yes, Node) else no
-    if not isinstance(model, Node):
-        model = condition.graph.constant(0, FLOAT)
     return condition.graph.pure("select", model.dtype, condition, model.like(yes), model.like(no))
 
 
@@ -214,10 +214,15 @@ def _simplify(op: str, args: tuple[Node, ...]) -> Node | None:
 
 
 class Graph:
-    """The program being built. `mask` says which lanes the current statement is for."""
+    """The program being built. `mask` says which lanes the current statement is for.
 
-    def __init__(self, has_fma: bool) -> None:
-        self.has_fma = has_fma
+    Unless `in_lanes`, each point takes its own way through loops and branches, and needs no mask.
+    """
+
+    def __init__(self, *, has_fma: bool, in_lanes: bool) -> None:
+        self.has_fma, self.in_lanes = has_fma, in_lanes
+        self.has_float64 = False
+        self.stored_outputs: dict[int, Storage] = {}
         self.root = self.region = Region("root")
         self.size = 0
         self._known: dict[tuple[Any, ...], Node] = {}
@@ -262,14 +267,15 @@ class Graph:
         return self.effect("read", variable.dtype, detail=variable)
 
     @contextmanager
-    def loop(self) -> Iterator[None]:
+    def loop(self, trips: int | None = None) -> Iterator[None]:
         """Repeats until `leave_unless` finds no lane that wants more."""
-        with self._nested(Region("loop"), self.mask):
+        with self._nested(Region("loop", trips=trips), self.mask):
             yield
 
     def leave_unless(self, active: Node) -> None:
         self.effect("leave_unless", BOOL, active)
-        self.mask = active
+        if self.in_lanes:
+            self.mask = active
 
     @contextmanager
     def when(self, condition: Node, *, rare: bool = False) -> Iterator[None]:
@@ -282,7 +288,7 @@ class Graph:
     def count(self, length: int) -> Iterator[Node]:
         """A loop over 0 ... length - 1, in step for all lanes."""
         counter = self.variable(self.constant(0, INT))
-        with self.loop():
+        with self.loop(length):
             index = self.read(counter)
             self.effect("leave_unless", BOOL, index < length)
             yield index
@@ -317,7 +323,7 @@ class Graph:
     def _nested(self, region: Region, mask: Node) -> Iterator[None]:
         outer, outer_mask = self.region, self.mask
         region.parent, region.depth = outer, outer.depth + 1
-        self.region, self.mask = region, mask
+        self.region, self.mask = region, mask if self.in_lanes else self.mask
         yield
         # Appended last, so that whatever was hoisted out of it comes before it.
         outer.body.append(region)
@@ -326,6 +332,7 @@ class Graph:
 
     def _place(self, node: Node, region: Region) -> Node:
         self.charge(1)
+        self.has_float64 |= node.dtype == FLOAT
         node.region = region
         region.body.append(node)
         return node

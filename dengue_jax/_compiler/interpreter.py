@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from .._tracing import PROGRESS
 from . import control, elementwise, indexing, shapes
 from .graph import Graph, Storage, Unsupported
 from .values import (
@@ -73,7 +74,8 @@ def _needed(jaxpr: Any) -> tuple[list[Any], dict[Any, int]]:
     count(jaxpr.outvars)
     equations = []
     for equation in reversed(jaxpr.eqns):
-        if equation.effects or any(var in uses for var in equation.outvars):
+        is_mark = equation.params.get("name") == PROGRESS
+        if equation.effects or is_mark or any(var in uses for var in equation.outvars):
             equations.append(equation)
             count(equation.invars)
     return equations[::-1], uses

@@ -2,6 +2,7 @@
 
 The kernel is `void kernel(inputs, outputs, scratch, next, count)`. It claims `width` points at a
 time by adding to the integer at `next`, until `count`, so any number of threads can share a call.
+It returns from the midst of a point if the integer at `next + 8 * STOP` is set.
 `inputs` holds (address, element stride, point stride) for each argument. An output is laid out
 [element][point], or [point][element] if it was kept in scratch memory.
 """
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from .graph import BOOL, INT, Graph, Node, Region, Storage, Variable
+from .pauses import long_loops
 
 # For float, signed and unsigned operands.
 _INSTRUCTIONS = {
@@ -35,6 +37,7 @@ _INTRINSICS = {"abs": "fabs", "muladd": "fmuladd"} | {
     name: name for name in ("sqrt", "floor", "ceil", "trunc", "rint", "copysign", "fma")
 }
 _BYTE = np.dtype(np.uint8)
+STOP = 16  # on another cache line than the counter, which every thread writes
 
 
 def _scalar(dtype: np.dtype) -> str:
@@ -50,8 +53,9 @@ def _in_memory(dtype: np.dtype) -> np.dtype:
 class Emitter:
     """`text` is the module, and `scratch_bytes` the memory that each thread must give it."""
 
-    def __init__(self, graph: Graph, width: int) -> None:
+    def __init__(self, graph: Graph, width: int, *, for_windows: bool) -> None:
         self.width = width
+        self._long_loops = set(long_loops(graph.root))
         self.scratch_bytes = 0
         self._numbers = count()
         self._names: dict[Any, str] = {}
@@ -60,6 +64,9 @@ class Emitter:
         self._lines: list[str] = []
         self._exits: list[str] = []
         self._region(graph.root)
+        # A large frame must touch each page of the stack in turn. On Windows LLVM calls the
+        # system's __chkstk for that by itself, and would take this attribute for a function's name.
+        probes = "" if for_windows else '"probe-stack"="inline-asm"'
         self.text = "\n".join(
             [
                 *self._globals,
@@ -74,7 +81,7 @@ class Emitter:
                 "br label %claim\nfinished:\nret void\n}",
                 # Without a frame pointer LLVM spills vectors unaligned, across cache lines.
                 'attributes #0 = { nounwind "frame-pointer"="all" "prefer-vector-width"="512"'
-                ' "min-legal-vector-width"="512" "probe-stack"="inline-asm" }',
+                f' "min-legal-vector-width"="512" {probes} }}',
                 '!0 = !{!"branch_weights", i32 1, i32 200}',
             ]
         )
@@ -129,6 +136,11 @@ class Emitter:
         else:
             self._lines.append(f"br label %{start}")
         self._lines.append(f"{start}:")
+        if region in self._long_loops:
+            address = self._let(f"getelementptr i64, ptr %next, i64 {STOP}")
+            stops = self._let(f"icmp ne i64 {self._let(f'load volatile i64, ptr {address}')}, 0")
+            on = self._fresh("on")
+            self._lines.append(f"br i1 {stops}, label %finished, label %{on}, !prof !0\n{on}:")
         self._exits.append(end)
         for statement in region.body:
             if isinstance(statement, Region):
@@ -186,14 +198,15 @@ class Emitter:
 
     def _libm(self, node: Node, *args: Node) -> str:
         """Through one helper for each function, which keeps the kernel small."""
-        kind, vector, helper = _scalar(node.dtype), self._vector(node.dtype), f"@each_{node.detail}"
+        function = node.detail + "f" * (node.dtype.itemsize == 4)
+        kind, vector, helper = _scalar(node.dtype), self._vector(node.dtype), f"@each_{function}"
         if helper not in self._names:
             self._names[helper] = helper
             names = [f"%x{i}" for i in range(len(args))]
             outer, self._lines, result = self._lines, [], "poison"
             for lane in range(self.width):
                 lanes = [self._let(f"extractelement {vector} {x}, i32 {lane}") for x in names]
-                value = self._call(kind, node.detail, *((kind, name) for name in lanes))
+                value = self._call(kind, function, *((kind, name) for name in lanes))
                 result = self._let(f"insertelement {vector} {result}, {kind} {value}, i32 {lane}")
             head = f"define internal {vector} {helper}({', '.join(f'{vector} {x}' for x in names)})"
             self._globals[

@@ -31,7 +31,7 @@ def _prune(graph: Graph) -> None:
     for node in nodes_in(graph.root):
         if node.op in _WRITES:
             writes[node.detail].append(node)
-        elif node.op.startswith("output"):
+        elif node.op.startswith(("output", "progress")):
             pending.append(node)
     live: set[Node | Region] = set()
     while pending:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -12,23 +13,26 @@ from .._analysis.cycles import period_of
 from .._analysis.reproduction import check_has_infections
 from .._analysis.trajectory import Horizon, cycle_length, whole_cycles
 from .._analysis.troughs import SMALLEST_REPORTED
+from .._backends.crew import Crew, Usage
+from .._backends.kernel import Tick, ignore
 from .._backends.mapping import Mapped
-from .._backends.threads import available_cores
 from .._errors import InputError, listing, warn
 from .._model.equations import Equations
 from .._model.following import warn_of_idle_forcings
 from .._model.model import Model, declared, equations_of
 from .._solve.methods import Method
 from .._status import Status
-from .._types import Columns
+from .._types import Columns, Tree
 from .._variables import STATUS, Coordinate, Variable
 from .function import FROM_JACOBIAN, STEPS, Inputs, PointFunction
 from .outputs import CYCLE, MODE, TIME, Output, describe, parse_outputs
-from .running import compiled, run_points
+from .running import run_points, traced
 from .settings import Settings, fixed_values
 
 STIFF_FLAG = "stiff"
 _MOST_VALUES_A_POINT = 4_000_000
+_MOST_BATCH_BYTES = 2**29  # a run holds a few batches in memory at once
+_AGREEMENT_IN_RTOLS = 10  # a device that rounds otherwise takes other steps
 _LONG_RUN = ("strobe", "yearly_peak", "period", "lyapunov")
 _STATUS_ATTRS = {
     "long_name": "outcome of each point",
@@ -138,20 +142,39 @@ class Job:
         )
         return shared._replace(given={**shared.given, **columns})
 
-    def compile(self) -> Mapped:
+    @cached_property
+    def usage(self) -> Usage:
+        """The devices that this job uses, in this process."""
+        return Usage(self.settings.placement, _AGREEMENT_IN_RTOLS * self.limits.rtol)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "usage"}
+
+    def traced(self) -> Mapped:
         example = self._inputs({name: np.zeros(1) for name in self.swept})
-        return compiled(self.function, example, self.settings.placement, self.dtype)
+        return traced(self.function, example, self.dtype).mapped
 
-    def _run(self, columns: Columns, threads: int | None) -> tuple[Any, Any, Any]:
-        count, threads = max(map(len, columns.values()), default=1), threads or available_cores()
-        points = self._inputs(columns)
-        return run_points(
-            self.function, points, count, self.settings.placement, threads, self.dtype
-        )
+    def compile(self) -> Crew:
+        return self.usage.crew(self.traced())
 
-    def at_points(self, columns: Columns, threads: int | None = None) -> dict[str, np.ndarray]:
+    def batch_points(self) -> int:
+        """How many points `at_points` should get at a time; 0 unless there is a device to fill."""
+        if not (wanted := self.compile().batch_points):
+            return 0
+        size = sum(x.size * x.dtype.itemsize for x in self.traced().jaxpr.out_avals)
+        return max(1, min(wanted, _MOST_BATCH_BYTES // size))
+
+    def _run(
+        self, columns: Columns, threads: int | None, tick: Tick = ignore
+    ) -> tuple[Tree, np.ndarray, np.ndarray]:
+        count, points = max(map(len, columns.values()), default=1), self._inputs(columns)
+        return run_points(self.function, points, count, self.usage, threads, self.dtype, tick)
+
+    def at_points(
+        self, columns: Columns, threads: int | None = None, tick: Tick = ignore
+    ) -> dict[str, np.ndarray]:
         """Every variable, with a leading axis over the rows of `columns`."""
-        raw, status, stiff = self._run(columns, threads)
+        raw, status, stiff = self._run(columns, threads, tick)
         values = {x.name: self._finished(x, raw[x.name]) for x in self.outputs}
         status = status.astype(np.int8)
         for output in self.outputs:

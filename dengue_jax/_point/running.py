@@ -1,62 +1,78 @@
-"""Run a function of one point on many: compile it once, and solve stiff points again."""
+"""Run a function of one point on many: trace it once, and solve stiff points again."""
 
 import threading
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
+from .._backends.cores import available_cores
+from .._backends.crew import Usage
+from .._backends.kernel import Tick, ignore, rows_of
 from .._backends.mapping import Mapped
 from .._backends.placement import Placement
 from .._solve.methods import Method
 from .._solve.rodas import Rodas5P
 from .._status import STIFF
+from .._tracing import plain_jaxpr, precision
+from .._types import Tree
 
-_COMPILING = threading.RLock()  # a worker's threads would otherwise each compile
+# A frozen dataclass with a `method`, which maps one point to (values, status).
+Function = Any
+
+_TRACING = threading.RLock()  # a worker's threads would otherwise each trace
+
+
+class Traced(NamedTuple):
+    mapped: Mapped
+    results: PyTreeDef
 
 
 @lru_cache(64)
-def _compile(
-    function: Any, structure: Any, shapes: Any, dtype: str, placement: Placement
-) -> Mapped:
+def _trace(
+    function: Function, structure: PyTreeDef, shapes: tuple[tuple[int, ...], ...], dtype: str
+) -> Traced:
     example = jax.tree.unflatten(structure, [np.zeros(shape, dtype) for shape in shapes])
-    return Mapped(function, example, placement.backend)
+    with precision(dtype):
+        jaxpr, results = plain_jaxpr(function, example)
+    return Traced(Mapped(jaxpr), results)
 
 
-def compiled(function: Any, points: Any, placement: Placement, dtype: str = "float64") -> Mapped:
+def traced(function: Function, points: Tree, dtype: str = "float64") -> Traced:
     leaves, structure = jax.tree.flatten(points)
-    with _COMPILING:
-        return _compile(function, structure, tuple(x.shape[1:] for x in leaves), dtype, placement)
-
-
-def take(points: Any, rows: np.ndarray) -> Any:
-    return jax.tree.map(lambda column: column if len(column) == 1 else column[rows], points)
+    with _TRACING:
+        return _trace(function, structure, tuple(x.shape[1:] for x in leaves), dtype)
 
 
 def run_points(
-    function: Any,
-    points: Any,
+    function: Function,
+    points: Tree,
     count: int,
-    placement: Placement,
-    threads: int,
+    where: Placement | Usage,
+    threads: int | None = None,
     dtype: str = "float64",
-) -> tuple[Any, np.ndarray, np.ndarray]:
+    tick: Tick = ignore,
+) -> tuple[Tree, np.ndarray, np.ndarray]:
     """The values, the status, and which points were stiff.
 
-    `function` is a frozen dataclass with a `method`, which maps one point to (values, status).
     Each leaf of `points` is an array with a leading axis of `count`, or of 1 if it is shared.
+    Calls that share a `Usage` share its choice of devices, and its warnings.
     """
-    first = compiled(function, points, placement, dtype)
-    values, status = first(points, count, threads)
+    usage = where if isinstance(where, Usage) else Usage(where)
+    args, threads = list(map(np.asarray, jax.tree.leaves(points))), threads or available_cores()
+    first = traced(function, points, dtype)
+    results = usage.crew(first.mapped)(args, count, threads, tick)
+    values, status = jax.tree.unflatten(first.results, results)
     stiff = status == STIFF
     if stiff.any():
         rows = np.flatnonzero(stiff)
-        if first.kernel.name == "vmap":  # one warning is enough
-            placement = Placement("vmap")
-        again = compiled(replace(function, method=Method(Rodas5P())), points, placement, dtype)
-        results = again(take(points, rows), len(rows), threads)
-        for old, new in zip(*map(jax.tree.leaves, ((values, status), results)), strict=True):
+        again = traced(replace(function, method=Method(Rodas5P())), points, dtype)
+        retried = usage.crew(again.mapped)(
+            rows_of(args, rows), len(rows), threads, lambda done: tick(count - len(rows) + done)
+        )
+        for old, new in zip(results, retried, strict=True):
             old[rows] = new
     return values, status, stiff

@@ -4,23 +4,29 @@ import pickle
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, suppress
-from functools import lru_cache, partial
+from functools import partial
 from itertools import islice
 from queue import Empty, SimpleQueue
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
-import jax
 
+from .._backends.kernel import Tick
 from .._errors import InputError, listing
 from .._point.job import Job
-from .._store.layout import Block
-from .blocks import Task, Values, compute
-from .packing import pack, unpack
+from .._store.layout import Blocks
+from . import worker
+from .blocks import Keep, Task, gathered
+from .packing import pack
 
 if TYPE_CHECKING:
+    from distributed import Future
+
     from .._store.files import Files
     from .._store.store import Store
+
+Label = TypeVar("Label")
+Plan = Callable[[], "Future"]  # submits some work, and can do so again
 
 _TASKS_PER_THREAD = 2  # one running and one waiting, so that no worker idles
 _MOST_RESUBMITS = 3
@@ -37,6 +43,8 @@ class Cluster:
             state = "asynchronous" if client.asynchronous else client.status
             raise InputError(f"client is {state}, but must be running and not asynchronous.")
         self._client, self._job, self._packed = client, job, pack(job)
+        self._threads, self._batch_points = 1, 0
+        self.places: dict[str, None] = {}
 
     def check_workers_see(self, files: "Files") -> None:
         """A worker that joins later checks for itself."""
@@ -54,66 +62,94 @@ class Cluster:
             if not existed:
                 files.delete_folder_if_empty("")
         if blind := [worker for worker, sees in answers.items() if sees is False]:
-            raise _invisible(files.address, f"the workers {listing(blind, 3)}")
+            raise worker.invisible(files.address, f"the workers {listing(blind, 3)}")
 
     def compile(self) -> None:
         """Set the workers compiling, and wait for the first, to learn whether the job can run."""
-        calls = [partial(_compile, self._packed)] * max(1, len(self._client.nthreads()))
-        with closing(self._results(enumerate(calls))) as results:
-            _, fell_back = next(results)
-        if fell_back:
-            self._job.compile()  # for the warning, which a worker gives only in its log
+        workers = max(1, len(self._client.nthreads()))
+        plans = [partial(self._submit, worker.compile_job, self._packed)] * workers
+        with closing(self._results(enumerate(plans))) as results:
+            _, self._batch_points = next(results)
 
     def run(
-        self, tasks: Iterable[Task], store: "Store | None", keep: Callable[[Block, Values], None]
-    ) -> Generator[Task, None, None]:
-        """Yields each task when it is done. Without a store, its values come back to `keep`."""
+        self, tasks: Iterable[Task], points: int, store: "Store | None", keep: Keep, show: Tick
+    ) -> None:
+        """As `run_here`, but with a store the values never come back to `keep`."""
         place = (store.files.address, store.manifest.identity) if store else None
-        calls = ((task, partial(_work, self._packed, pickle.dumps(task), place)) for task in tasks)
-        with closing(self._results(calls)) as results:
-            for task, values in results:
-                if store is None:
-                    keep(task.block, values)
-                yield task
 
-    def _results(self, calls: Iterator[tuple[Any, Any]]) -> Generator[tuple[Any, Any], None, None]:
-        """(label, result) for each (label, call), as they end, with only a few in flight."""
+        def share() -> int:
+            return max(points // (_TASKS_PER_THREAD * self._threads), 1)
+
+        def plan(batch: list[Task]) -> "Future":
+            (task, *others), pickled = batch, pickle.dumps(batch)
+            parts = -(-task.grid.size // max(share(), self._batch_points))
+            if others or task.only_step_limit or parts == 1:
+                return self._submit(worker.solve, self._packed, pickled, place)
+            # There are too few blocks to go round, so threads share one, and one of them writes it.
+            pieces = Blocks.cut(task.grid.shape, 1, wanted=parts)
+            cut = ([Task(task.block, task.grid.part(pieces.region(x)))] for x in pieces)
+            solved = [self._submit(worker.solve, self._packed, pickle.dumps(x), None) for x in cut]
+            return self._submit(worker.join, task.block, pieces, place, *solved)
+
+        def wanted() -> int:
+            return min(self._batch_points, points // self._threads)
+
+        plans = ((batch, partial(plan, batch)) for batch in gathered(tasks, points, wanted))
+        done = 0
+        with closing(self._results(plans)) as results:
+            for batch, values in results:
+                for task, block in zip(batch, values, strict=False):
+                    keep(task.block, block)
+                done += sum(task.grid.size for task in batch)
+                show(done)
+
+    def _submit(self, function: Callable[..., worker.Report], *args: object) -> "Future":
+        # A block of a table of points is large, but scattered data dies with its worker.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+            return self._client.submit(function, *args, pure=False)
+
+    def _results(
+        self, plans: Iterator[tuple[Label, Plan]]
+    ) -> Generator[tuple[Label, Any], None, None]:
+        """(label, result) for each (label, plan), as they end, with only a few in flight."""
         from distributed import KilledWorker
 
         client = self._client
-        running: dict[Any, tuple[Any, Any, int]] = {}
-        ended: SimpleQueue[Any] = SimpleQueue()
+        running: dict[Future, tuple[Label, Plan, int]] = {}
+        ended: SimpleQueue[Future] = SimpleQueue()
 
-        def submit(label: Any, call: Any, tries: int = 0) -> None:
-            # A block of a table of points is large, but scattered data dies with its worker.
-            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
-                future = client.submit(call.func, *call.args, pure=False)
-            running[future] = label, call, tries
+        def submit(label: Label, plan: Plan, tries: int = 0) -> None:
+            running[future := plan()] = label, plan, tries
             future.add_done_callback(ended.put)
 
-        most, counted = 0, -float("inf")
+        counted = -float("inf")
         try:
             while True:
                 if time.monotonic() > counted + _RECOUNT_SECONDS:
-                    most = _TASKS_PER_THREAD * max(1, sum(client.nthreads().values()))
+                    self._threads = max(1, sum(client.nthreads().values()))
                     counted = time.monotonic()
-                for label, call in islice(calls, max(most - len(running), 0)):
-                    submit(label, call)
+                room = _TASKS_PER_THREAD * self._threads - len(running)
+                for label, plan in islice(plans, max(room, 0)):
+                    submit(label, plan)
                 if not running:
                     return
                 try:
                     future = ended.get(timeout=_RECOUNT_SECONDS)
                 except Empty:
                     continue
-                label, call, tries = running.pop(future)
+                label, plan, tries = running.pop(future)
                 try:
-                    yield label, future.result()
+                    report: worker.Report = future.result()
+                    self.places |= dict.fromkeys(report.places)
+                    for subject, message in report.warnings.items():
+                        self._job.usage.warn_once(subject, message)
+                    yield label, report.result
                 except KilledWorker as error:  # dask blames every task that a dying worker held
                     if tries == _MOST_RESUBMITS:
                         raise ChildProcessError(
                             "Workers keep dying. Look in their logs; they may need more memory."
                         ) from error
-                    submit(label, call, tries + 1)
+                    submit(label, plan, tries + 1)
                 finally:
                     future.release()
         except Exception as error:
@@ -124,45 +160,3 @@ class Cluster:
             if running and client.status == "running":
                 with suppress(OSError):
                     client.cancel(list(running))
-
-
-def _invisible(address: str, who: str) -> InputError:
-    return InputError(
-        f"{address} cannot be seen by {who}. Put the store on a shared file system, or use a URL "
-        "such as s3://bucket/run.zarr."
-    )
-
-
-def _compile(packed: bytes) -> bool:
-    """Whether it fell back to the slower back end."""
-    job = unpack(packed)
-    used = job.compile().kernel.name
-    return (job.settings.backend, used) == ("auto", "vmap") and jax.default_backend() == "cpu"
-
-
-def _work(packed: bytes, pickled_task: bytes, place: tuple[str, str] | None) -> Values | None:
-    job, task = unpack(packed), pickle.loads(pickled_task)
-    if place is None:
-        return compute(job, task, None, threads=1)
-    store = _opened(*place)
-    values = compute(job, task, store, threads=1)
-    _same_store(*place)  # a stopped run's store may have been replaced in the meantime
-    store.write(task.block, values)
-    return None
-
-
-@lru_cache(8)
-def _opened(address: str, identity: str) -> "Store":
-    return _same_store(address, identity)
-
-
-def _same_store(address: str, identity: str) -> "Store":
-    from .._store.store import Store
-
-    try:
-        store = Store.at(address)
-    except InputError as error:
-        raise _invisible(address, f"a worker ({error})") from error
-    if store.manifest.identity != identity:
-        raise _invisible(address, "a worker, which finds another sweep there")
-    return store

@@ -4,6 +4,7 @@ The lanes of a vector, like the points of a `vmap` tile, all wait for the slowes
 no result, because a point never depends on its neighbours.
 """
 
+import threading
 from collections.abc import Callable, Mapping
 from weakref import WeakKeyDictionary
 
@@ -15,21 +16,19 @@ from .grid import Grid
 WORTH_ORDERING = 4096  # points; the pilot then costs a few percent, once
 _PILOT = 128
 _INFLUENCES: WeakKeyDictionary[Job, dict[str, float]] = WeakKeyDictionary()
+_PILOTING = threading.Lock()
 
 
-def on_grid(job: Job, grid: Grid, threads: int | None = None) -> dict[str, np.ndarray]:
-    columns = grid.columns()
-    if grid.size < WORTH_ORDERING or not job.function.counts_steps:
-        values = job.at_points(columns, threads)
-    else:
+def solving_order(job: Job, grid: Grid, threads: int | None = None) -> np.ndarray:
+    """The flat positions of the grid's points."""
+    # A card takes about as long over the pilot as over all the points that it can hold.
+    is_brief = job.usage.points_to_come < 2 * job.batch_points() and job not in _INFLUENCES
+    if grid.size < WORTH_ORDERING or not job.function.counts_steps or is_brief:
+        return np.arange(grid.size)
+    with _PILOTING:
         if job not in _INFLUENCES:
             _INFLUENCES[job] = influences(grid, lambda pilot: job.steps_at(pilot, threads))
-        order = good_order(grid, _INFLUENCES[job])
-        values = job.at_points({name: x[order] for name, x in columns.items()}, threads)
-        place = np.empty_like(order)
-        place[order] = np.arange(grid.size)
-        values = {name: x[place] for name, x in values.items()}
-    return {name: x.reshape(grid.shape + x.shape[1:]) for name, x in values.items()}
+    return good_order(grid, _INFLUENCES[job])
 
 
 def influences(

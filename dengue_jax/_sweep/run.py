@@ -1,8 +1,8 @@
 """One run of a job over a grid, into memory or into a store."""
 
 import sys
-from collections.abc import Callable, Iterable
-from contextlib import closing
+import threading
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
@@ -13,7 +13,7 @@ from .._point.job import Job
 from .._status import Status
 from .._store.layout import STATUS, Block, Blocks, Layout
 from .._store.tally import Tally
-from .blocks import Task, Values, run_here
+from .blocks import Keep, Task, Values, run_here
 from .cluster import Cluster
 from .grid import Grid
 from .result import empty_arrays, layout_of, to_dataset
@@ -39,6 +39,11 @@ class Run:
         cost = _COST_OF_A_YEAR * max(job.times.days / YEAR, 1) if job.takes_steps else 1
         self.blocks = Blocks.cut(grid.shape, self.layout.point_bytes, cost)
 
+    @property
+    def places(self) -> list[str]:
+        """The back ends and devices that have computed points."""
+        return sorted(self.cluster.places if self.cluster else self.job.usage.places)
+
     def in_memory(self) -> xr.Dataset:
         arrays = empty_arrays(self.layout)
         blocks = self.blocks
@@ -51,9 +56,10 @@ class Run:
             self.tally.add(values[STATUS], blocks.region(block))
 
         self._compile()
-        self._run((Task(b, self.grid.part(blocks.region(b))) for b in blocks), None, keep)
+        tasks = (Task(b, self.grid.part(blocks.region(b))) for b in blocks)
+        self._run(tasks, None, keep)
         self.tally.warn_of_failures(self.grid.labels)
-        return to_dataset(self.layout, arrays)
+        return to_dataset(self.layout, arrays).assign_attrs(computed_on="; ".join(self.places))
 
     def into_store(self, location: Any, overwrite: bool) -> xr.Dataset:
         from .._store import prepare, reading
@@ -94,24 +100,24 @@ class Run:
     def _compile(self) -> None:
         (self.cluster or self.job).compile()
 
-    def _run(
-        self, tasks: Iterable[Task], store: "Store | None", keep: Callable[[Block, Values], None]
-    ) -> None:
-        if self.cluster:
-            finished = self.cluster.run(tasks, store, keep)
-        else:
-            finished = run_here(self.job, tasks, store, keep)
-        with (
-            closing(finished),
-            tqdm(
-                desc=self.job.model.name,
-                total=self.grid.size,
-                initial=self.points_kept,
-                unit=" points",
-                unit_scale=True,
-                smoothing=0.1,  # blocks differ in cost, and on a cluster they end in bursts
-                disable=not self.progress,
-            ) as bar,
-        ):
-            for task in finished:
-                bar.update(task.grid.size)
+    def _run(self, tasks: Iterable[Task], store: "Store | None", keep: Keep) -> None:
+        points, showing = self.grid.size - self.points_kept, threading.Lock()
+        with tqdm(
+            desc=self.job.model.name,
+            total=self.grid.size,
+            initial=self.points_kept,
+            unit=" points",
+            unit_scale=True,
+            smoothing=0.1,  # blocks differ in cost, and on a cluster they end in bursts
+            miniters=1,
+            disable=not self.progress,
+        ) as bar:
+
+            def show(done: float) -> None:
+                with showing:
+                    bar.update(max(self.points_kept + int(done) - bar.n, 0))
+
+            if self.cluster:
+                self.cluster.run(tasks, points, store, keep, show)
+            else:
+                run_here(self.job, tasks, points, store, keep, show)

@@ -1,43 +1,64 @@
-"""Run a function of one point on the simd back end, and on JAX itself as the reference."""
+"""Run a function of one point through our compiler, and on JAX itself as the reference."""
 
 import dataclasses
+import platform
+import sys
 
 import jax
 import numpy as np
+import pytest
 from backends import emulated
 
+from dengue_jax._backends.kernel import ignore
+from dengue_jax._backends.mapping import Mapped
+from dengue_jax._backends.opencl.devices import chosen, survey
 from dengue_jax._backends.simd.kernel import SimdKernel
 from dengue_jax._backends.simd.native import host
 from dengue_jax._tracing import plain_jaxpr
 
-TARGETS = {"host": host()}
+PROCESSORS = {"host": host()}
 if host().triple.startswith("x86_64"):
-    TARGETS["sse2"] = dataclasses.replace(host(), cpu="x86-64", features="")
+    PROCESSORS["sse2"] = dataclasses.replace(host(), cpu="x86-64", features="")
     if host().has("avx2"):
-        TARGETS["avx2"] = dataclasses.replace(host(), cpu="x86-64-v3", features="+avx,+avx2,+fma")
+        PROCESSORS["avx2"] = dataclasses.replace(
+            host(), cpu="x86-64-v3", features="+avx,+avx2,+fma"
+        )
 if emulated.AVAILABLE:
-    TARGETS["arm"] = emulated.ARM
+    PROCESSORS["arm"] = emulated.ARM
+
+# On x86-64 Linux the dev extra installs PoCL, so there a missing device is a failure.
+HAS_OPENCL = (sys.platform, platform.machine()) == ("linux", "x86_64") or any(
+    device.has_float64 for device in survey()[0]
+)
+needs_opencl = pytest.mark.skipif(not HAS_OPENCL, reason="needs an OpenCL device with float64")
+TARGETS = [*PROCESSORS, *["opencl"] * HAS_OPENCL]
 
 
 def trace(function, *columns):
-    with jax.enable_x64(True):
+    with jax.enable_x64(not any(column.dtype == np.float32 for column in columns)):
         return plain_jaxpr(function, *(column[0] for column in columns))[0]
 
 
-def on_simd(function, *columns, target="host"):
-    jaxpr = trace(function, *columns)
-    kernel = (
-        emulated.EmulatedKernel(jaxpr) if target == "arm" else SimdKernel(jaxpr, TARGETS[target])
-    )
-    return kernel(columns, len(columns[0]), 2)
+def kernel_for(jaxpr, target):
+    if target == "opencl":
+        return Mapped(jaxpr).opencl(chosen(None, "float64")[0])
+    if target == "arm":
+        return emulated.EmulatedKernel(jaxpr)
+    return SimdKernel(jaxpr, PROCESSORS[target])
 
 
-def assert_matches_jax(function, *columns, target="host", rtol=1e-12, atol=1e-13):
+def compiled_results(function, *columns, target="host"):
+    return kernel_for(trace(function, *columns), target)(columns, len(columns[0]), 2, ignore)
+
+
+def assert_matches_jax(function, *columns, targets=("host",), rtol=1e-12, atol=1e-13):
     with jax.enable_x64(True):
         expected = jax.tree.leaves(jax.jit(jax.vmap(function))(*columns))
-    for got, want in zip(on_simd(function, *columns, target=target), expected, strict=True):
-        assert (got.shape, got.dtype) == (want.shape, want.dtype)
-        if got.dtype.kind == "f":
-            np.testing.assert_allclose(got, np.asarray(want), rtol=rtol, atol=atol)
-        else:
-            np.testing.assert_array_equal(got, np.asarray(want))
+    for target in (x for x in targets if x in TARGETS):
+        results = compiled_results(function, *columns, target=target)
+        for got, want in zip(results, expected, strict=True):
+            assert (got.shape, got.dtype) == (want.shape, want.dtype), target
+            if got.dtype.kind == "f":
+                np.testing.assert_allclose(got, np.asarray(want), rtol, atol, err_msg=target)
+            else:
+                np.testing.assert_array_equal(got, np.asarray(want), err_msg=target)

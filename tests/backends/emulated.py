@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
+import llvmlite.binding as llvm
 import numpy as np
 
 from dengue_jax._backends.simd import kernel
@@ -22,12 +23,12 @@ LAUNCHER = """
 #include <stdlib.h>
 void kernel(long *inputs, long *outputs, void *scratch, long *next, long count);
 int main(int argc, char **argv) {
-    long size = atol(argv[1]), next = 0, *block = malloc(size);
+    long size = atol(argv[1]), next[32] = {0}, *block = malloc(size);
     if (fread(block, 1, size, stdin) != size) return 1;
     long *inputs = block + 4, *outputs = inputs + 3 * block[0];
     for (long i = 0; i < block[0]; i++) inputs[3 * i] += (long) block;
     for (long i = 0; i < block[1]; i++) outputs[i] += (long) block;
-    kernel(inputs, outputs, malloc(block[2]), &next, block[3]);
+    kernel(inputs, outputs, malloc(block[2]), next, block[3]);
     return fwrite(block, 1, size, stdout) != size;
 }
 """
@@ -43,12 +44,14 @@ class EmulatedKernel(kernel.SimdKernel):
             super().__init__(jaxpr, ARM)
 
     def _assemble(self, text, target):
-        module, machine = prepare(text, target)
-        self._object = machine.emit_object(module)
+        with llvm.create_context() as context:
+            module, machine = prepare(text, target, context)
+            with module:
+                self._object = machine.emit_object(module)
         return self
 
-    def __call__(self, args, count, threads):
-        return super().__call__(args, count, 1)
+    def __call__(self, args, count, threads, tick):
+        return super().__call__(args, count, 1, tick)
 
     def call(self, inputs, outputs, scratch, next_point, count):
         inputs = words_at(inputs, 3 * len(self._inputs)).reshape(-1, 3)

@@ -1,108 +1,160 @@
 import itertools
+from functools import cache
 
 import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from backends.compiled import TARGETS, on_simd
+from backends.compiled import TARGETS, compiled_results, kernel_for, trace
 
-RNG = np.random.default_rng(0)
-SPECIAL = np.array(
-    [0.0, -0.0, 1, -1, 0.5, -0.5, 2, -2, 3, -3, np.inf, -np.inf, np.nan, 5e-324, 1e308, -1e308]
-)
+from dengue_jax._backends.kernel import ignore
+
+each_target = pytest.mark.parametrize("target", TARGETS)
+each_dtype = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+
+# function, exact value, the bound in units in the last place that the manual states
+BOUNDED = {
+    "exp": (jnp.exp, mpmath.exp, 2),
+    "expm1": (jnp.expm1, mpmath.expm1, 3),
+    "exp2": (jax.lax.exp2, lambda x: 2**x, 2),
+    "log": (jnp.log, mpmath.log, 2),
+    "log1p": (jnp.log1p, mpmath.log1p, 2),
+    "sin": (jnp.sin, mpmath.sin, 4),
+    "cos": (jnp.cos, mpmath.cos, 4),
+    "tan": (jnp.tan, mpmath.tan, 6),
+    "tanh": (jnp.tanh, mpmath.tanh, 4),
+    "logistic": (jax.nn.sigmoid, lambda x: 1 / (1 + mpmath.exp(-x)), 4),
+}
 
 
-def spread(largest, signed=True, smallest=1e-20):
-    sizes = np.concatenate(
-        [np.exp(RNG.uniform(np.log(smallest), np.log(largest), 400)), RNG.uniform(0, 3, 400)]
-    )
-    sizes = np.concatenate([sizes, RNG.uniform(0, largest, 200), [largest]])
-    return sizes * RNG.choice([-1, 1], sizes.size) if signed else sizes
+def everything(x, y):
+    values = {name: function(x) for name, (function, _, _) in BOUNDED.items()}
+    values |= {name: getattr(jnp, name)(x) for name in ("sqrt", "arctan", "floor")}
+    return values | {"power": jnp.power(x, y), "fmod": jnp.fmod(x, y)}
+
+
+@cache
+def shared_kernel(target, dtype):
+    x = np.ones(1, dtype)
+    return kernel_for(trace(everything, x, x), target), sorted(jax.eval_shape(everything, 1.0, 1.0))
+
+
+def computed(name, target, x, y=None):
+    kernel, names = shared_kernel(target, x.dtype.type)
+    result = kernel([x, x if y is None else y], len(x), 2, ignore)[names.index(name)]
+    assert result.dtype == x.dtype
+    return result
+
+
+def special(dtype):
+    info = np.finfo(dtype)
+    edges = [np.inf, -np.inf, np.nan, info.smallest_subnormal, 0.55 * info.max, -0.55 * info.max]
+    return np.array([0.0, -0.0, 1, -1, 0.5, -0.5, 2, -2, 3, -3, *edges], dtype)
+
+
+def spread(rng, largest, signed=True, smallest=1e-20):
+    sizes = [np.exp(rng.uniform(np.log(smallest), np.log(largest), 400)), rng.uniform(0, 3, 400)]
+    sizes = np.concatenate([*sizes, rng.uniform(0, largest, 200), [largest]])
+    return sizes * rng.choice([-1, 1], sizes.size) if signed else sizes
+
+
+def arguments(name, dtype):
+    rng, info = np.random.default_rng(0), np.finfo(dtype)
+    largest, tiniest = 0.55 * float(info.max), 20 * float(info.smallest_subnormal)
+    top, reduced = np.log(float(info.max)) - 0.08, 1e6 if dtype == np.float64 else 6e3
+    parts = {
+        "exp": [spread(rng, top), np.log(tiniest) + np.array([21, -2.5 * (dtype == np.float64)])],
+        "expm1": [spread(rng, top)],
+        "exp2": [spread(rng, info.maxexp - 1)],
+        "log": [spread(rng, largest, False, tiniest)],
+        "log1p": [spread(rng, largest, False), rng.uniform(-0.999999, 0, 300)],
+        "sin": [spread(rng, reduced), spread(rng, 1e20)],
+        "cos": [spread(rng, reduced), spread(rng, 1e20)],
+        "tan": [spread(rng, reduced)],
+        "tanh": [spread(rng, 30)],
+        "logistic": [spread(rng, top - 9)],
+    }
+    return np.concatenate(parts[name]).astype(dtype)
 
 
 def ulps(got, exact_fn, *columns):
     with mpmath.workprec(120):
-        exact = [exact_fn(*map(mpmath.mpf, row)) for row in zip(*columns, strict=True)]
-        return np.array(
-            [float(abs(g - e) / np.spacing(abs(float(e)))) for g, e in zip(got, exact, strict=True)]
-        )
+        rows = zip(*(column.tolist() for column in columns), strict=True)
+        exact = [exact_fn(*map(mpmath.mpf, row)) for row in rows]
+        errors = np.array([abs(g - e) for g, e in zip(got.tolist(), exact, strict=True)])
+        return (errors / np.spacing(np.abs(np.array(exact, got.dtype))).astype(float)).astype(float)
 
 
-# function, exact value, arguments, the bound in units in the last place that the manual states
-CASES = {
-    "exp": (jnp.exp, mpmath.exp, np.append(spread(709.7), [-720, -744]), 2),
-    "expm1": (jnp.expm1, mpmath.expm1, spread(709.7), 3),
-    "exp2": (jax.lax.exp2, lambda x: 2**x, spread(1023), 2),
-    "log": (jnp.log, mpmath.log, spread(1e308, False, 1e-322), 2),
-    "log1p": (jnp.log1p, mpmath.log1p, np.append(spread(1e300, False), RNG.random(300) - 1), 2),
-    "sin": (jnp.sin, mpmath.sin, np.concatenate([spread(1e6), spread(1e20)]), 4),
-    "cos": (jnp.cos, mpmath.cos, np.concatenate([spread(1e6), spread(1e20)]), 4),
-    "tan": (jnp.tan, mpmath.tan, spread(1e6), 6),
-    "tanh": (jnp.tanh, mpmath.tanh, spread(30), 4),
-    "logistic": (jax.nn.sigmoid, lambda x: 1 / (1 + mpmath.exp(-x)), spread(700), 4),
-}
+@each_target
+@each_dtype
+@pytest.mark.parametrize("name", BOUNDED)
+def test_error_bound(name, dtype, target):
+    (_, exact, bound), x = BOUNDED[name], arguments(name, dtype)
+    assert ulps(computed(name, target, x), exact, x).max() <= bound
 
 
-@pytest.mark.parametrize("target", TARGETS)
-@pytest.mark.parametrize("name", CASES)
-def test_error_bound(name, target):
-    function, exact, x, bound = CASES[name]
-    (got,) = on_simd(function, x, target=target)
-    assert ulps(got, exact, x).max() <= bound
+@each_target
+@pytest.mark.parametrize(("dtype", "largest"), [(np.float64, 1e300), (np.float32, 1e36)])
+def test_power_error_grows_only_with_the_exponent(dtype, largest, target):
+    rng = np.random.default_rng(0)
+    x = spread(rng, largest, False, 1 / largest).astype(dtype)
+    reach = np.minimum((np.log(largest) + 4) / np.abs(np.log(x)), rng.choice([3, 200], x.size))
+    y = (rng.uniform(-1, 1, x.size) * reach).astype(dtype)
+    assert (ulps(computed("power", target, x, y), mpmath.power, x, y) <= 3 + 1.5 * abs(y)).all()
 
 
-@pytest.mark.parametrize("target", TARGETS)
-def test_power_error_grows_only_with_the_exponent(target):
-    x = spread(1e300, False, 1e-300)
-    y = RNG.uniform(-1, 1, x.size) * np.minimum(
-        700 / np.abs(np.log(x)), RNG.choice([3, 200], x.size)
-    )
-    (got,) = on_simd(jnp.power, x, y, target=target)
-    assert (ulps(got, mpmath.power, x, y) <= 3 + 1.5 * np.abs(y)).all()
-
-
-@pytest.mark.parametrize("target", TARGETS)
-def test_sine_beside_its_zeros(target):
-    x = np.append(np.arange(1, 300), RNG.integers(300, 330_000, 700)) * np.pi
+@each_target
+@pytest.mark.parametrize(
+    ("dtype", "turns", "floor"), [(np.float64, 330_000, 1e-29), (np.float32, 1900, 1e-14)]
+)
+def test_sine_beside_its_zeros(dtype, turns, floor, target):
+    multiples = np.append(np.arange(1, 300), np.random.default_rng(0).integers(300, turns, 700))
+    x = (multiples * np.pi).astype(dtype)
     with mpmath.workprec(120):
-        exact = np.array([float(mpmath.sin(value)) for value in x])
-    np.testing.assert_allclose(on_simd(jnp.sin, x, target=target)[0], exact, rtol=9e-16, atol=1e-29)
+        exact = np.array([float(mpmath.sin(value)) for value in x.tolist()])
+    np.testing.assert_allclose(computed("sin", target, x), exact, 4 * np.finfo(dtype).eps, floor)
 
 
 def assert_same_special_values(got, want):
-    np.testing.assert_allclose(got, want, rtol=2e-15)
+    np.testing.assert_allclose(got, want, rtol=9 * np.finfo(got.dtype).eps)
     number = ~np.isnan(want)
     np.testing.assert_array_equal(np.signbit(got[number]), np.signbit(want[number]))
 
 
-@pytest.mark.parametrize("target", TARGETS)
+@each_target
+@each_dtype
 @pytest.mark.parametrize("name", "exp expm1 log log1p sin cos tan tanh sqrt arctan floor".split())
-def test_special_values(name, target):
-    x = np.append(SPECIAL, [709.78, 709.79, 710.3, 711.0, -746.0])
+def test_special_values(name, dtype, target):
+    ends = {np.float64: [709.78, 709.79, 710.3, 711, -746], np.float32: [88.72, 88.73, 89.3, -105]}
+    x = np.append(special(dtype), np.array(ends[dtype], dtype))
     with np.errstate(all="ignore"):
         want = getattr(np, name)(x)
-    assert_same_special_values(on_simd(getattr(jnp, name), x, target=target)[0], want)
+    assert_same_special_values(computed(name, target, x), want)
 
 
-@pytest.mark.parametrize("target", TARGETS)
+@each_target
+@each_dtype
 @pytest.mark.parametrize("name", ["power", "fmod"])
-def test_special_values_of_two_arguments(name, target):
-    x, y = np.array(list(itertools.product(SPECIAL, repeat=2))).T
+def test_special_values_of_two_arguments(name, dtype, target):
+    x, y = np.array(list(itertools.product(special(dtype), repeat=2))).T
     with np.errstate(all="ignore"):
         want = getattr(np, name)(x, y)
-    assert_same_special_values(on_simd(getattr(jnp, name), x, y, target=target)[0], want)
+    assert_same_special_values(computed(name, target, x, y), want)
 
 
-@pytest.mark.parametrize("target", TARGETS)
-def test_remainder_is_exact(target):
-    y = np.append(spread(1e3), np.full(200, 0.1))
-    x = np.append(spread(1e18), 0.1 * np.arange(200))
-    np.testing.assert_array_equal(on_simd(jnp.fmod, x, y, target=target)[0], np.fmod(x, y))
+@each_target
+@each_dtype
+def test_remainder_is_exact(dtype, target):
+    rng = np.random.default_rng(0)
+    y = np.append(spread(rng, 1e3), np.full(200, 0.1)).astype(dtype)
+    x = np.append(spread(rng, 1e18), 0.1 * np.arange(200)).astype(dtype)
+    np.testing.assert_array_equal(computed("fmod", target, x, y), np.fmod(x, y))
 
 
-def test_nan_is_never_dropped():
+@each_target
+def test_nan_is_never_dropped(target):
     def function(x):
         return jnp.stack([0 * x, jnp.maximum(x, 1), jnp.minimum(1, x), jnp.clip(x, 0, 1), x - x])
 
-    assert np.isnan(on_simd(function, np.array([np.nan]))[0]).all()
+    assert np.isnan(compiled_results(function, np.array([np.nan]), target=target)[0]).all()

@@ -36,7 +36,7 @@ import dengue_jax as dj
 from dengue_jax._point.job import Job
 from dengue_jax._point.settings import Settings
 from dengue_jax._store.store import Store
-from dengue_jax._sweep import cluster, local_cluster
+from dengue_jax._sweep import local_cluster, worker
 from dengue_jax._sweep.blocks import Task
 from dengue_jax._sweep.cluster import Cluster
 from dengue_jax._sweep.grid import as_grid
@@ -106,8 +106,9 @@ def test_tasks_in_flight_are_bounded(client):
     grid, taken, ahead = as_grid({"b": [0.3]}), [], []
     job = Job(MODEL, grid.values, Settings(outputs=["total_cases", "I_h"], days=30, save_every=10))
     tasks = (taken.append(i) or Task((i,), grid) for i in range(40))
-    for done, _ in enumerate(Cluster(client, job).run(tasks, None, lambda *_: None)):
-        ahead.append(len(taken) - done)
+    Cluster(client, job).run(
+        tasks, 40, None, lambda *_: None, lambda n: ahead.append(len(taken) - n + 1)
+    )
     assert len(ahead) == 40 and max(ahead) == 8
 
 
@@ -155,7 +156,7 @@ def test_a_worker_does_not_write_into_a_store_that_was_replaced(client, store):
     expected = sweep(store, {"b": [0.4]}, overwrite=True).load()
     job = Job(MODEL, grid.values, Settings(outputs=["total_cases", "I_h"], days=30, save_every=10))
     with pytest.raises(dj.InputError, match="finds another sweep there"):
-        list(Cluster(client, job).run([Task((0,), grid)], old, None))
+        Cluster(client, job).run([Task((0,), grid)], 1, old, None, None)
     assert_same_bits(dj.open(store), expected)
 
 
@@ -212,19 +213,30 @@ def test_a_sweep_waits_for_workers_and_ends_plainly_if_the_scheduler_goes(tmp_pa
 
 
 def test_a_block_that_dask_gives_up_on_is_submitted_again_but_not_for_ever(monkeypatch):
-    compute, deaths = cluster.compute, iter(range(3))
+    compute, deaths = worker.compute, iter(range(3))
 
     def deadly(*args, **options):
         if next(deaths, None) is not None:
             raise KilledWorker("block", SimpleNamespace(address="worker"), 3)
         return compute(*args, **options)
 
-    monkeypatch.setattr(cluster, "compute", deadly)
+    monkeypatch.setattr(worker, "compute", deadly)
     with threads_as_workers(1) as client:
         assert_same_bits(sweep(client=client), unbroken())
         deaths = itertools.count()
         with pytest.raises(ChildProcessError, match="Workers keep dying"):
             sweep(client=client)
+
+
+@pytest.mark.parametrize("name", ["run.zarr", None])
+def test_a_cluster_with_more_threads_than_blocks_is_filled(name, tmp_path, solved, monkeypatch):
+    grid, path = {"epsilon": np.linspace(0, 0.5, 200), "b": np.linspace(0.2, 0.4, 400)}
+    with threads_as_workers(1) as client:
+        monkeypatch.setattr(client, "nthreads", lambda: {"many nodes": 64})
+        result = sweep(path := name and tmp_path / name, grid, client=client)
+    assert len(solved) >= 2 * 64 and sum(solved) == 80_000
+    assert_same_bits(result, sweep(None, grid))
+    assert not path or 20 <= len(marks(path)) < 30
 
 
 def test_workers_may_be_threads_of_this_process(tmp_path):

@@ -6,9 +6,10 @@ import pytest
 from problems import both_backends, decay, sir, sir_flows
 
 import dengue_jax as dj
-from dengue_jax._backends import mapping
+from dengue_jax._backends.mapping import Mapped
 from dengue_jax._backends.simd.kernel import SimdKernel
 from dengue_jax._backends.vmap import VmapKernel
+from dengue_jax._point import running
 from dengue_jax._point.job import Job
 from dengue_jax._point.settings import Settings
 from dengue_jax._sweep.grid import as_grid
@@ -126,11 +127,10 @@ def test_nan_and_negative_states_are_failures(inflow, status):
 @both_backends
 def test_fifty_sweeps_compile_once(backend, monkeypatch):
     kernels = []
-    build = mapping._kernel
-    monkeypatch.setattr(mapping, "_kernel", lambda *args: kernels.append(1) or build(*args))
+    monkeypatch.setattr(running, "Mapped", lambda jaxpr: kernels.append(1) or Mapped(jaxpr))
 
     def flows(t, y, p):
-        return [dj.death("X", 1.2345 * p.k + p.extra)]
+        return [dj.death("X", (1.2345 + len(backend) + ord(backend[0])) * p.k / 100 + p.extra)]
 
     model = dj.Model("m", flows, compartments={"X": 1}, params={"k": 0, "extra": 0})
     for i in range(1, 51):
@@ -141,10 +141,10 @@ def test_fifty_sweeps_compile_once(backend, monkeypatch):
 
 def test_a_peak_needs_no_more_memory_for_a_century_than_for_a_year():
     year, century = (
-        Job(sir, {}, Settings(outputs="peak_I", days=365 * years)).compile() for years in (1, 100)
+        Job(sir, {}, Settings(outputs="peak_I", days=365 * years)).traced() for years in (1, 100)
     )
     assert century is year
-    assert year.kernel._scratch_bytes == 0
+    assert year.simd()._scratch_bytes == 0
 
 
 def test_auto_falls_back_with_one_warning_and_simd_refuses():
@@ -164,8 +164,8 @@ def test_auto_falls_back_with_one_warning_and_simd_refuses():
 def test_every_model_runs_on_simd_and_lowers_for_cuda_without_callbacks(name):
     model = getattr(dj.models, name)
     outputs = ["total_cases", f"peak_{model.infected[0]}", "cases", "r0"]
-    compiled = Job(model, {}, Settings(outputs=outputs)).compile()
-    assert isinstance(compiled.kernel, SimdKernel)
+    compiled = Job(model, {}, Settings(outputs=outputs)).traced()
+    assert isinstance(compiled.simd(), SimdKernel)
     assert_lowers_for_cuda(compiled.jaxpr)
 
 
@@ -179,7 +179,7 @@ def test_the_analyses_and_the_stiff_solver_lower_for_cuda():
         {},
         Settings(outputs=outputs, days=3650, solver="rodas5p"),
     )
-    assert_lowers_for_cuda(job.compile().jaxpr)
+    assert_lowers_for_cuda(job.traced().jaxpr)
 
 
 def assert_lowers_for_cuda(jaxpr):
@@ -224,6 +224,6 @@ def assert_lowers_for_cuda(jaxpr):
     ],
 )
 def test_bad_input_is_refused_before_any_work(grid, options, message, monkeypatch):
-    monkeypatch.setattr(mapping, "_kernel", None)
+    monkeypatch.setattr(Job, "traced", None)
     with pytest.raises(dj.InputError, match=message):
         dj.sweep(dj.models.sei_asei, {"beta": [0.1]} if grid is None else grid, **options)

@@ -2,6 +2,7 @@
 
 import ctypes
 import threading
+import weakref
 from dataclasses import dataclass
 from functools import cache
 
@@ -41,14 +42,16 @@ def host() -> Target:
     return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
-def prepare(text: str, target: Target) -> tuple[llvm.ModuleRef, llvm.TargetMachine]:
+def prepare(
+    text: str, target: Target, context: llvm.ContextRef
+) -> tuple[llvm.ModuleRef, llvm.TargetMachine]:
     """The optimised module, and the machine that generates its code."""
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     machine = llvm.Target.from_triple(target.triple).create_target_machine(
         cpu=target.cpu, features=target.features, opt=2, jit=True
     )
-    module = llvm.parse_assembly(text, llvm.create_context())
+    module = llvm.parse_assembly(text, context)
     module.triple, module.data_layout = target.triple, str(machine.target_data)
     module.verify()
     # The graph is already optimised; LLVM's full pipeline triples the wait and gains nothing.
@@ -64,6 +67,15 @@ class NativeFunction:
 
     def __init__(self, text: str, target: Target) -> None:
         with _LLVM_LOCK:
-            self._engine = llvm.create_mcjit_compiler(*prepare(text, target))
-            self._engine.finalize_object()
-            self.call = _SIGNATURE(self._engine.get_function_address("kernel"))
+            context = llvm.create_context()
+            engine = llvm.create_mcjit_compiler(*prepare(text, target, context))
+            # The cycle collector frees in any order, and an engine that outlives its context
+            # crashes. Held from here, neither is ever the collector's to free.
+            weakref.finalize(self, _close, engine, context).atexit = False
+            engine.finalize_object()
+            self.call = _SIGNATURE(engine.get_function_address("kernel"))
+
+
+def _close(engine: llvm.ExecutionEngine, context: llvm.ContextRef) -> None:
+    engine.close()
+    context.close()

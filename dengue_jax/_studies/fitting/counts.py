@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._backends.threads import available_cores
+from ..._backends.cores import available_cores
 from ..._model.equations import Equations
 from ..._point.function import in_forward
 from ..._point.job import Job

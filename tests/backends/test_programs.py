@@ -2,10 +2,11 @@ from functools import lru_cache
 
 import jax
 import jax.numpy as jnp
+import llvmlite.binding as llvm
 import numpy as np
 import pytest
 import xarray as xr
-from backends.compiled import TARGETS, assert_matches_jax, on_simd, trace
+from backends.compiled import PROCESSORS, TARGETS, assert_matches_jax, compiled_results, trace
 from backends.emulated import ARM, EmulatedKernel
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,10 +14,11 @@ from jax import lax
 
 import dengue_jax as dj
 from dengue_jax._backends import mapping
-from dengue_jax._backends.simd.kernel import lower
+from dengue_jax._backends.opencl import pacing
 from dengue_jax._backends.simd.native import prepare
 from dengue_jax._compiler.graph import Unsupported
 from dengue_jax._compiler.llvm import Emitter
+from dengue_jax._compiler.lowering import lower
 from dengue_jax._point import running
 
 RNG = np.random.default_rng(1)
@@ -147,25 +149,38 @@ PROGRAMS = {
 }
 
 
+@pytest.fixture(autouse=True, scope="module")
+def stop_at_every_chance():
+    """On opencl each pass of a long loop is then a launch of its own."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pacing, "_LARGEST_BUDGET", 1)
+        yield
+
+
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_matches_jax(name):
-    assert_matches_jax(PROGRAMS[name], X, K)
+    assert_matches_jax(PROGRAMS[name], X, K, targets=["host", "opencl"])
 
 
-@pytest.mark.parametrize("target", [name for name in TARGETS if name != "host"])
+@pytest.mark.parametrize("target", [name for name in PROCESSORS if name != "host"])
 @pytest.mark.parametrize("name", ["long interp", "nested control", "swapped buffers", "rounding"])
 def test_matches_jax_on_other_processors(name, target):
-    assert_matches_jax(PROGRAMS[name], X, K, target=target)
+    assert_matches_jax(PROGRAMS[name], X, K, targets=[target])
 
 
 def test_float32():
-    assert_matches_jax(lambda x: jnp.exp(x) / 3 + jnp.sin(x), X.astype(np.float32), atol=1e-6)
+    assert_matches_jax(
+        lambda x: jnp.exp(x) / 3 + jnp.sin(x), X.astype(np.float32), targets=TARGETS, atol=1e-6
+    )
 
 
 def test_compiles_for_arm():
-    graph, _ = lower(trace(lambda x, k: (record(jnp.exp(x), k), collatz_steps(k)), X, K), ARM)
-    module, machine = prepare(Emitter(graph, 2 * ARM.lanes).text, ARM)
-    assert "fmla" in machine.emit_assembly(module)
+    jaxpr = trace(lambda x, k: (record(jnp.exp(x), k), collatz_steps(k)), X, K)
+    text = Emitter(lower(jaxpr, has_fma=True, in_lanes=True), 4, for_windows=False).text
+    with llvm.create_context() as context:
+        module, machine = prepare(text, ARM, context)
+        with module:
+            assert "fmla" in machine.emit_assembly(module)
 
 
 @pytest.mark.skipif("arm" not in TARGETS, reason="needs QEMU and a cross compiler")
@@ -177,7 +192,7 @@ def test_a_sweep_on_arm_matches_vmap(monkeypatch):
 
     built = []
     monkeypatch.setattr(mapping, "SimdKernel", lambda x: built.append(x) or EmulatedKernel(x))
-    monkeypatch.setattr(running, "_compile", lru_cache(running._compile.__wrapped__))
+    monkeypatch.setattr(running, "_trace", lru_cache(running._trace.__wrapped__))
     xr.testing.assert_allclose(run("simd"), run("vmap"), rtol=1e-6, atol=0)
     assert built
 
@@ -207,7 +222,7 @@ INSTRUCTION = st.tuples(st.integers(0, len(OPERATIONS) - 1), st.integers(0, 9), 
 
 
 @settings(max_examples=25)
-@given(st.lists(INSTRUCTION, min_size=4, max_size=10), st.sampled_from(list(TARGETS)))
+@given(st.lists(INSTRUCTION, min_size=4, max_size=10), st.sampled_from(list(PROCESSORS)))
 def test_generated_programs_match_jax(instructions, target):
     def program(x):
         values = [x, jnp.cos(3 * x), jnp.asarray(TABLE[:4])]
@@ -217,7 +232,7 @@ def test_generated_programs_match_jax(instructions, target):
             )
         return values
 
-    assert_matches_jax(program, X, target=target, rtol=1e-10, atol=1e-11)
+    assert_matches_jax(program, X, targets=[target, "opencl"], rtol=1e-10, atol=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -230,4 +245,4 @@ def test_generated_programs_match_jax(instructions, target):
 )
 def test_names_what_it_cannot_lower(function, message):
     with pytest.raises(Unsupported, match=message):
-        on_simd(function, X)
+        compiled_results(function, X)

@@ -1,0 +1,115 @@
+"""The processor's kernels on other systems, under the collector, and within a cgroup's limits."""
+
+import re
+
+import jax.numpy as jnp
+import llvmlite.binding as llvm
+import numpy as np
+import pytest
+from backends.compiled import trace
+from store.helpers import PATIENCE, python
+
+import dengue_jax as dj
+from dengue_jax._backends.cores import cpu_quota
+from dengue_jax._backends.simd import kernel
+from dengue_jax._backends.simd.native import Target, prepare
+from dengue_jax._point.job import Job
+from dengue_jax._point.settings import Settings
+
+AVX2 = "+avx,+avx2,+fma"
+MATHS = """acos acosh asin asinh atan atan2 atanh cbrt ceil cos cosh erf erfc floor fma fmod lgamma
+log2 nextafter rint sin sinh trunc""".split()
+# ISO C, which each system's C library exports.
+STANDARD = {"memcpy", "memmove", "memset", *MATHS, *(f"{name}f" for name in MATHS)}
+# llvmlite's JIT writes ELF on Windows too. There, ntdll exports __chkstk.
+SYSTEMS = {
+    Target("x86_64-pc-windows-msvc-elf", "haswell", AVX2): {"__chkstk"},
+    Target("x86_64-pc-windows-msvc-elf", "x86-64", ""): {"__chkstk"},
+    Target("aarch64-pc-windows-msvc-elf", "generic", "+neon"): {"__chkstk"},
+    Target("x86_64-apple-darwin23.0.0", "haswell", AVX2): {"__bzero"},
+    Target("arm64-apple-darwin23.0.0", "apple-m1", ""): {"bzero"},
+    Target("x86_64-unknown-linux-gnu", "haswell", AVX2): set(),
+    Target("aarch64-unknown-linux-gnu", "generic", "+neon"): set(),
+}
+
+
+def library_calls(x):
+    names = "arccos arccosh arcsin arcsinh arctan arctanh cbrt ceil cos cosh floor rint sin sinh"
+    many = jnp.sin(x + jnp.arange(40.0)).cumsum()[::-1].cumsum()
+    written = jnp.zeros((100, 8)).at[x.astype(int)].set(x)
+    return [getattr(jnp, name)(x) for name in names.split()], x % 0.3, many, written
+
+
+@pytest.fixture(scope="module")
+def jaxprs():
+    readme = Settings(outputs=["total_cases", "peak_I_h", "r0"])
+    job = Job(dj.models.sei_asei, {}, readme)
+    return [job.traced().jaxpr, *(trace(library_calls, np.ones(1, x)) for x in ("f8", "f4"))]
+
+
+@pytest.mark.parametrize("target", SYSTEMS, ids=lambda x: f"{x.triple} {x.cpu}")
+def test_kernels_call_only_what_the_system_has(target, jaxprs, monkeypatch):
+    called = set()
+
+    def assemble(text, target):
+        with llvm.create_context() as context:
+            module, machine = prepare(text, target, context)
+            with module:
+                code = machine.emit_assembly(module)
+        defined = set(re.findall(r"^([\w.$]+):", code, re.M))
+        uses = r'(?:movabsq\s+\$|\b(?:callq|bl|b|jmp)\s+|:abs_g0_nc:)("[^"]+"|[A-Za-z_.][\w.$]*)'
+        names = set(re.findall(uses, code)) - defined
+        called.update(x.removeprefix("_") if "darwin" in target.triple else x for x in names)
+
+    monkeypatch.setattr(kernel, "NativeFunction", assemble)
+    for jaxpr in jaxprs:
+        kernel.SimdKernel(jaxpr, target)
+    assert {"sin", "acosf"} <= called <= STANDARD | SYSTEMS[target]
+
+
+COLLECTED = """
+import gc, jax
+from dengue_jax._backends.simd.kernel import SimdKernel
+for i in range(10):
+    cycle = [SimdKernel(jax.make_jaxpr(lambda x: x * i + 1)(1.0))]
+    cycle.append(cycle)
+    del cycle
+    gc.collect()
+print("survived")
+"""
+
+
+def test_a_kernel_can_be_freed_by_the_cycle_collector():
+    with python("-c", COLLECTED) as process:
+        assert process.communicate(timeout=PATIENCE) == ("survived\n", "")
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "cores"),
+    [
+        (
+            "0::/job/step/task",
+            {"job/cpu.max": "300000 100000", "job/step/cpu.max": "max 100000"},
+            3,
+        ),
+        ("0::/a/b", {"a/cpu.max": "800000 100000", "a/b/cpu.max": "150000 100000"}, 1.5),
+        ("0::/of/the/host", {"cpu.max": "200000 100000"}, 2),
+        (
+            "5:memory:/x\n4:cpu,cpuacct:/slurm/job",
+            {
+                "cpu,cpuacct/slurm/cpu.cfs_quota_us": "400000",
+                "cpu,cpuacct/slurm/cpu.cfs_period_us": "100000",
+                "cpu,cpuacct/slurm/job/cpu.cfs_quota_us": "-1",
+                "cpu,cpuacct/slurm/job/cpu.cfs_period_us": "100000",
+            },
+            4,
+        ),
+        ("0::/", {}, np.inf),
+    ],
+)
+def test_the_tightest_limit_of_any_parent_cgroup_counts(groups, files, cores, tmp_path):
+    contents = {"proc/self/cgroup": groups} | {f"sys/fs/cgroup/{k}": x for k, x in files.items()}
+    for name, text in contents.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n", encoding="utf-8")
+    assert cpu_quota(tmp_path) == cores
