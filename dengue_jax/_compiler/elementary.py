@@ -41,11 +41,13 @@ class _Format:
         return 1.5 * 2.0**self.fraction_bits
 
     def parts(self, value: Fraction, count: int) -> list[float]:
-        """`value` as a sum of floats (Cody and Waite's reduction)."""
+        """`value` as a sum of floats (Cody and Waite's reduction), all positive so as to keep -0."""
         parts = []
         for _ in range(count - 1):
             mantissa, exponent = math.frexp(value)
-            parts.append(math.ldexp(round(mantissa * 2**self.part_bits), exponent - self.part_bits))
+            parts.append(
+                math.ldexp(math.floor(mantissa * 2**self.part_bits), exponent - self.part_bits)
+            )
             value -= Fraction(parts[-1])
         return [*parts, float(value)]
 

@@ -50,10 +50,23 @@ def _in_memory(dtype: np.dtype) -> np.dtype:
     return _BYTE if dtype == BOOL else dtype
 
 
+def _attributes(triple: str) -> str:
+    attributes = ['nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512"']
+    # Without it x86 spills vectors unaligned, across cache lines. With it LLVM aborts for Windows
+    # on ARM.
+    if triple.startswith("x86"):
+        attributes.append('"frame-pointer"="all"')
+    # A large frame must touch each page of the stack in turn. For Windows LLVM calls the system's
+    # __chkstk by itself, and would take this value for the name of a function.
+    if "windows" not in triple:
+        attributes.append('"probe-stack"="inline-asm"')
+    return " ".join(attributes)
+
+
 class Emitter:
     """`text` is the module, and `scratch_bytes` the memory that each thread must give it."""
 
-    def __init__(self, graph: Graph, width: int, *, for_windows: bool) -> None:
+    def __init__(self, graph: Graph, width: int, triple: str) -> None:
         self.width = width
         self._long_loops = set(long_loops(graph.root))
         self.scratch_bytes = 0
@@ -64,9 +77,6 @@ class Emitter:
         self._lines: list[str] = []
         self._exits: list[str] = []
         self._region(graph.root)
-        # A large frame must touch each page of the stack in turn. On Windows LLVM calls the
-        # system's __chkstk for that by itself, and would take this attribute for a function's name.
-        probes = "" if for_windows else '"probe-stack"="inline-asm"'
         self.text = "\n".join(
             [
                 *self._globals,
@@ -79,9 +89,7 @@ class Emitter:
                 "br i1 %more, label %points, label %finished\npoints:",
                 *self._lines,
                 "br label %claim\nfinished:\nret void\n}",
-                # Without a frame pointer LLVM spills vectors unaligned, across cache lines.
-                'attributes #0 = { nounwind "frame-pointer"="all" "prefer-vector-width"="512"'
-                f' "min-legal-vector-width"="512" {probes} }}',
+                f"attributes #0 = {{ {_attributes(triple)} }}",
                 '!0 = !{!"branch_weights", i32 1, i32 200}',
             ]
         )

@@ -176,7 +176,7 @@ def test_float32():
 
 def test_compiles_for_arm():
     jaxpr = trace(lambda x, k: (record(jnp.exp(x), k), collatz_steps(k)), X, K)
-    text = Emitter(lower(jaxpr, has_fma=True, in_lanes=True), 4, for_windows=False).text
+    text = Emitter(lower(jaxpr, has_fma=True, in_lanes=True), 4, ARM.triple).text
     with llvm.create_context() as context:
         module, machine = prepare(text, ARM, context)
         with module:

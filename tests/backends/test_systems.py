@@ -57,8 +57,9 @@ def test_kernels_call_only_what_the_system_has(target, jaxprs, monkeypatch):
             with module:
                 code = machine.emit_assembly(module)
         defined = set(re.findall(r"^([\w.$]+):", code, re.M))
-        uses = r'(?:movabsq\s+\$|\b(?:callq|bl|b|jmp)\s+|:abs_g0_nc:)("[^"]+"|[A-Za-z_.][\w.$]*)'
-        names = set(re.findall(uses, code)) - defined
+        # A call, or an address taken for one: x86-64, then ARM in each system's way.
+        before = r"movabsq\s+\$|\b(?:callq|jmp|bl|b)\s+|:abs_g0_nc:|adrp\s+x\d+, (?::got:)?"
+        names = set(re.findall(rf'(?:{before})("[^"]+"|[A-Za-z_.][\w.$]*)', code)) - defined
         called.update(x.removeprefix("_") if "darwin" in target.triple else x for x in names)
 
     monkeypatch.setattr(kernel, "NativeFunction", assemble)

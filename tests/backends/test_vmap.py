@@ -130,7 +130,7 @@ def test_matrix_products_keep_their_full_precision():
     model = dj.Model("m", flows, compartments={"X": 1.0}, params={"k": 0.1})
     jaxpr = Job(model, {}, Settings(dtype="float32")).traced().jaxpr
     args = [jax.ShapeDtypeStruct((8, *x.shape), x.dtype) for x in jaxpr.in_avals]
-    text = VmapKernel(jaxpr).mapped.trace(*args).lower(lowering_platforms=["cuda"]).as_text()
+    text = VmapKernel(jaxpr).mapped.trace(*args).lower(lowering_platforms=("cuda",)).as_text()
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
 

@@ -230,7 +230,7 @@ def test_a_block_that_dask_gives_up_on_is_submitted_again_but_not_for_ever(monke
 
 @pytest.mark.parametrize("name", ["run.zarr", None])
 def test_a_cluster_with_more_threads_than_blocks_is_filled(name, tmp_path, solved, monkeypatch):
-    grid, path = {"epsilon": np.linspace(0, 0.5, 200), "b": np.linspace(0.2, 0.4, 400)}
+    grid = {"epsilon": np.linspace(0, 0.5, 200), "b": np.linspace(0.2, 0.4, 400)}
     with threads_as_workers(1) as client:
         monkeypatch.setattr(client, "nthreads", lambda: {"many nodes": 64})
         result = sweep(path := name and tmp_path / name, grid, client=client)

@@ -31,7 +31,7 @@ class SimdKernel:
         operations, self.flops_per_step = step_cost(graph)
         doubled = target.lanes < 8 and operations <= _LARGEST_STEP_FOR_TWO_VECTORS
         self.width = target.lanes * (1 if graph.has_float64 else 2) * (2 if doubled else 1)
-        module = Emitter(graph, self.width, for_windows="windows" in target.triple)
+        module = Emitter(graph, self.width, target.triple)
         self._scratch_bytes = module.scratch_bytes
         self._native = interruptibly(lambda: NativeFunction(module.text, target))
 
