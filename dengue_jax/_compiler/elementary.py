@@ -41,7 +41,7 @@ class _Format:
         return 1.5 * 2.0**self.fraction_bits
 
     def parts(self, value: Fraction, count: int) -> list[float]:
-        """`value` as a sum of floats (Cody and Waite's reduction), all positive so as to keep -0."""
+        """`value` as a sum of floats (Cody and Waite's reduction), all positive to keep -0."""
         parts = []
         for _ in range(count - 1):
             mantissa, exponent = math.frexp(value)

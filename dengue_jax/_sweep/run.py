@@ -3,6 +3,7 @@
 import sys
 import threading
 from collections.abc import Iterable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
@@ -16,6 +17,7 @@ from .._store.tally import Tally
 from .blocks import Keep, Task, Values, run_here
 from .cluster import Cluster
 from .grid import Grid
+from .identity.recheck import recheck
 from .result import empty_arrays, layout_of, to_dataset
 
 if TYPE_CHECKING:
@@ -72,7 +74,9 @@ class Run:
             self.cluster.check_workers_see(files)
         self._compile()  # first, so that a model that cannot run costs no stored result
         with files.locked():
-            store, done = prepare.prepare(files, self.layout, self.blocks, overwrite)
+            check = partial(recheck, self.job, self.grid)
+            store, done = prepare.prepare(files, self.layout, self.blocks, overwrite, check)
+            self.job.usage.places.clear()  # checking the store computed nothing that is kept
             try:
                 self._fill(store, done)
             except (KeyboardInterrupt, Exception) as error:
@@ -81,7 +85,7 @@ class Run:
                     "again, without overwrite."
                 )
                 raise
-            prepare.finish(store)
+            store = prepare.finish(store, "; ".join(self.places))
             self.tally = Tally.of_store(store, store.blocks)
             result = reading.as_dataset(store)
         self.tally.warn_of_failures(self.grid.labels)
