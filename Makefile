@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: sweep test bench
+.PHONY: sweep test test-lowest bench
 
 sweep: .venv/installed
 	$(BIN)/python sweeps/control_grid.py
@@ -12,6 +12,14 @@ test: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+# Every dependency at the lowest version that pyproject.toml allows. pip cannot pick those; uv can.
+test-lowest: | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable '.[s3]'
+	$(BIN)/uv pip install --quiet --python .venv-lowest --editable '.[dev]'
+	.venv-lowest/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 
 bench: .venv/installed-bench
 	set -e; for name in throughput engine analyses storage fitting; do $(BIN)/python benchmarks/$$name.py; done

@@ -21,7 +21,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for language, code in re.findall(
-        r"^```(python|bash)\n(.*?)^```", page.read_text(), re.M | re.S
+        r"^```(python|bash)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
     ):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
@@ -29,7 +29,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
         for line in code.replace("\\\n", "").splitlines():
             command, *args = shlex.split(line, comments=True)
             if command == "make":  # these build an environment; what they then run is tested here
-                assert f"\n{args[0]}:" in (ROOT / "Makefile").read_text()
+                assert f"\n{args[0]}:" in (ROOT / "Makefile").read_text("utf-8")
                 continue
             assert command == "dengue-jax"
             with pytest.raises(SystemExit, match=r"^0$"):
@@ -38,22 +38,24 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 @each_page
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
         assert path.exists(), target
         if anchor:
-            headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
 
 
 def test_the_reference_pages_are_complete():
-    api, outputs = ((ROOT / "docs" / f"{name}.md").read_text() for name in ("api", "outputs"))
+    api, outputs = (
+        (ROOT / "docs" / f"{name}.md").read_text("utf-8") for name in ("api", "outputs")
+    )
     public = [*dj.__all__, *(f"plot.{name}" for name in dj.plot.__all__)]
     assert [name for name in public if not re.search(rf"`{name}\b", api)] == []
     names = [kind.name.format("F" if kind.of == "flow" else "X") for kind in KINDS.values()]
     assert [name for name in names if f"`{name}`" not in outputs] == []
     assert all(f"| {status.value} | `{status.name.lower()}` |" in outputs for status in Status)
-    readme = (ROOT / "README.md").read_text()
+    readme = (ROOT / "README.md").read_text("utf-8")
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
 
 

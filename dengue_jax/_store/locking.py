@@ -147,19 +147,19 @@ class Lease:
 
 def _lock(descriptor: int, patience: float) -> bool:
     """Take the system's lock, if there is such a thing. False if another has it."""
+    if sys.platform == "win32":  # where the lease has to do alone
+        return True
     deadline = time.monotonic() + patience
-    while sys.platform != "win32":
+    while True:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return True
         except OSError as error:
             if error.errno != errno.EWOULDBLOCK:
-                break
-            if time.monotonic() >= deadline:
-                return False
-            time.sleep(_POLL_SECONDS)
-        else:
-            break
-    return True
+                return True
+        if time.monotonic() >= deadline:
+            return False
+        time.sleep(_POLL_SECONDS)
 
 
 def _slurm_job() -> tuple[str, int]:

@@ -46,7 +46,7 @@ def test_format_1_is_described_and_verified_without_jax():
 
 def test_a_newer_format_gets_a_clear_message(tmp_path, capsys):
     path = shutil.copytree(FIXTURE, tmp_path / "run.zarr")
-    group = json.loads((path / "zarr.json").read_text())
+    group = json.loads((path / "zarr.json").read_bytes())
     group["attributes"]["dengue_jax_format"] = 2
     (path / "zarr.json").write_text(json.dumps(group))
     for attempt in (dj.open, sweep, lambda path: sweep(path, overwrite=True)):
@@ -57,7 +57,7 @@ def test_a_newer_format_gets_a_clear_message(tmp_path, capsys):
 
 def test_metadata_is_strict_json(store):
     for path in store.rglob("*.json"):
-        json.loads(path.read_text(), parse_constant=pytest.fail)
+        json.loads(path.read_bytes(), parse_constant=pytest.fail)
 
 
 @pytest.mark.parametrize("point_bytes", [10, 3000, 900_000])

@@ -165,7 +165,7 @@ def test_an_array_that_a_user_appends_survives_a_resume(store, capsys):
     assert command(capsys, "verify", store)[0] == 0
 
 
-@pytest.mark.parametrize("name", ["a [1] b/ไข้*.zarr", "empty"])
+@pytest.mark.parametrize("name", ["a [1] b/ไข้" + "*" * (os.name != "nt") + ".zarr", "empty"])
 def test_a_store_may_have_an_odd_name_or_be_an_empty_folder(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     os.mkdir("empty")
