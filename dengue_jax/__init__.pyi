@@ -15,6 +15,7 @@ from ._model.quantities import Compartment as Compartment
 from ._model.quantities import Parameter as Parameter
 from ._point.series import series as series
 from ._store.reading import open as open
+from ._store.tables import to_csv as to_csv
 from ._studies.attractors import attractors as attractors
 from ._studies.continuation.study import continuation as continuation
 from ._studies.critical import critical as critical

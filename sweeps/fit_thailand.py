@@ -7,6 +7,7 @@ docs/fitting.md says where to get the files.
 """
 
 import argparse
+import tempfile
 from pathlib import Path
 
 import xarray as xr
@@ -94,7 +95,8 @@ def main():
     print(f"\nSeptember to December from January to August, {count:,} province-years.")
     print("Absolute error in cases a month, and the share of them in which the model does better:")
     print(errors.to_string(float_format="%.2f", na_rep=""))
-    fitted.to_csv(args.out / "fit_thailand.csv")
+    with tempfile.TemporaryDirectory(dir=args.out) as folder:
+        dj.to_csv(fitted, folder)[0].replace(args.out / "fit_thailand.csv")
     draw(fit, table, args.geojson).savefig(args.out / "fit_thailand.png")
     print(f"\nWrote fit_thailand.png and fit_thailand.csv in {args.out}.")
 
