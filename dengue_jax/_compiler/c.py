@@ -13,7 +13,8 @@ stages           for each point 0 at first, then the number of the loop that it 
 tally            counts the points that stopped, then the thousandths of their runs that are done
 """
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Hashable, Sequence
 from itertools import count
 from typing import NamedTuple
 
@@ -71,7 +72,7 @@ class Source:
     def __init__(self, graph: Graph, outputs: Sequence[Aval]) -> None:
         self.sizes = {"work": 0, "outputs": 0}
         self.tables = bytearray()
-        self._places: dict[Storage | int, Place] = {}
+        self._places: dict[Hashable, Place] = {}
         self._tables: dict[Table, int] = {}
         self._helpers: dict[str, None] = {}
         self._names: dict[Held, str] = {}
@@ -83,9 +84,6 @@ class Source:
         ]
         self._held = held_at_loops(graph)
         self._stages = {loop: stage for stage, loop in enumerate(self._held, 1)}
-        # Only one loop's values are saved at a time, so all share the start of `work`.
-        totals = (sum(x.dtype.itemsize for x in held) for held in self._held.values())
-        self.sizes["work"] = max(totals, default=0)
         self._body(graph.root)
         self.needs_float64 = graph.has_float64
         self.text = "\n".join(
@@ -103,7 +101,7 @@ class Source:
             ]
         )
 
-    def _place(self, key: Storage | int, size: int, buffer: str = "work") -> Place:
+    def _place(self, key: Hashable, size: int, buffer: str = "work") -> Place:
         if key not in self._places:
             self._places[key] = Place(buffer, self.sizes[buffer])
             self.sizes[buffer] += size
@@ -173,10 +171,15 @@ class Source:
         self._lines.append("}}")
 
     def _saved(self, loop: Region) -> list[tuple[str, str]]:
-        pairs, offset = [], 0
+        """Names and their slots. Loops share the slots, but only among values of one size: the
+        points of a tile stop in different loops, and would otherwise write over each other."""
+        pairs, used = [], Counter[int]()
         for held in self._held.get(loop, ()):
-            pairs.append((self._name(held), self._at(Place("work", offset), held.dtype)))
-            offset += held.dtype.itemsize
+            size = held.dtype.itemsize
+            used[size] += 1
+            pairs.append(
+                (self._name(held), self._at(self._place((size, used[size]), size), held.dtype))
+            )
         return pairs
 
     def _value(self, node: Node, *args: str) -> str:
