@@ -1,5 +1,6 @@
 """A store knows its equations by what they compute, and misses no change in them."""
 
+import json
 import math
 import random
 from types import SimpleNamespace
@@ -132,3 +133,31 @@ def test_a_store_names_the_part_that_has_changed(tmp_path, make, named):
     dj.sweep(make(2), **options)
     with pytest.raises(dj.InputError, match=named):
         dj.sweep(make(3), **options)
+
+
+def upgradable(new_jax, factor=1.0):
+    """As if an upgrade had changed the operations of which a library function is built."""
+    return model_with(lambda t, y, p: factor * (jnp.exp(jnp.log(p.k)) if new_jax else p.k))
+
+
+def test_after_an_upgrade_that_changes_a_trace_points_are_recomputed(tmp_path, monkeypatch, solved):
+    path = tmp_path / "run.zarr"
+
+    def sweep(model):
+        return dj.sweep(model, {"k": np.linspace(0.1, 1, 600)}, days=2, store=path)
+
+    sweep(upgradable(False))
+    (path / "status/c.1").unlink()
+    with pytest.raises(dj.InputError, match="differ in their rates"):
+        sweep(upgradable(True))
+    monkeypatch.setattr("dengue_jax._sweep.identity.recipe.versions", lambda *names: "newer")
+    with pytest.raises(dj.InputError, match="differ in their rates"):  # only a number differs
+        sweep(upgradable(False, 1 + 1e-9))
+    with pytest.raises(dj.InputError, match=r"stored points come out otherwise: at \(k=1\)"):
+        sweep(upgradable(True, 1.001))
+    result = sweep(upgradable(True))
+    np.testing.assert_allclose(result.final_X, np.exp(-2 * result.k), rtol=1e-5)
+    assert json.loads(result.recipe)["hashes"]["traced_by"] == "newer"
+    solved.clear()
+    sweep(upgradable(True))
+    assert not solved
