@@ -7,8 +7,9 @@ import json
 import re
 import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import Any
 
 from .._errors import InputError, listing
 from .destination import check_destination
@@ -28,7 +29,7 @@ def prepare(
     layout: Layout,
     blocks: Blocks,
     overwrite: bool,
-    recheck: Callable[[Store], None] | None = None,
+    recheck: Callable[[Store], None],
 ) -> tuple[Store, set[Block]]:
     """The store, and its blocks that are done and whole. Call with the lock held.
 
@@ -42,24 +43,24 @@ def prepare(
     _remove_partial_files(store)
     done = _mend(store, layout)
     if doubted := in_doubt(store, layout):
-        if recheck is None:
-            raise store.holds_another("the model's equations differ")
         recheck(store)
     raised = json.loads(layout.attrs["recipe"])["max_steps"] > store.recipe["max_steps"]
     if raised or (doubted and len(done) < len(store.blocks)):
-        store = _with_todays_recipe(store, layout, retrying=raised or store.manifest.retrying)
+        _take_todays_recipe(store, layout, retrying=raised or store.manifest.retrying)
     return store, done
 
 
-def finish(store: Store, computed_on: str = "") -> Store:
-    """Record that a run has ended, and the back end and devices of any points that it computed."""
-    store.files.check_still_held()
-    attributes = dict(store.manifest.attributes)
-    places = f"{attributes.get(COMPUTED_ON, '')}; {computed_on}".split("; ")
-    if any(places):
-        attributes[COMPUTED_ON] = "; ".join(dict.fromkeys(filter(None, places)))
-    manifest = replace(store.manifest, attributes=attributes, retrying=False)
-    return store if manifest == store.manifest else _updated(store.files, manifest)
+def record_places(store: Store, places: Iterable[str]) -> None:
+    """Add to the back ends and devices that have computed the store's points."""
+    attributes = store.manifest.attributes
+    known = list(filter(None, attributes.get(COMPUTED_ON, "").split("; ")))
+    if new := [place for place in places if place not in known]:
+        _update(store, attributes=attributes | {COMPUTED_ON: "; ".join([*known, *new])})
+
+
+def finish(store: Store) -> None:
+    if store.manifest.retrying:
+        _update(store, retrying=False)
 
 
 def _create(files: Files, layout: Layout, manifest: Manifest) -> Store:
@@ -70,7 +71,7 @@ def _create(files: Files, layout: Layout, manifest: Manifest) -> Store:
     return _recorded(files, replace(manifest, replacing=None))
 
 
-def _with_todays_recipe(store: Store, layout: Layout, retrying: bool) -> Store:
+def _take_todays_recipe(store: Store, layout: Layout, retrying: bool) -> None:
     old, key = store.manifest, f"{STATUS}/{METADATA}"
     # A newer release may have more status codes to name.
     codes = old.variables[STATUS]["attributes"] | dict(layout.variables[STATUS].attrs)
@@ -78,20 +79,20 @@ def _with_todays_recipe(store: Store, layout: Layout, retrying: bool) -> Store:
     if Metadata(store).valid[key] == old.variables[STATUS] != status:
         store.files.write(key, encoded(status))
     today = {name: layout.attrs[name] for name in ("recipe", "model_source")}
-    new = replace(
-        old,
+    _update(
+        store,
         attributes=old.attributes | today,
         variables=old.variables | {STATUS: status},
         identity=uuid.uuid4().hex,
         retrying=retrying,
     )
-    return _updated(store.files, new)
 
 
-def _updated(files: Files, manifest: Manifest) -> Store:
-    store = _recorded(files, manifest)
-    files.write(METADATA, encoded(Metadata(store).mended(METADATA)))
-    return store
+def _update(store: Store, **changes: Any) -> None:
+    store.files.check_still_held()
+    store.manifest = replace(store.manifest, **changes)
+    store.manifest.write(store.files)
+    store.files.write(METADATA, encoded(Metadata(store).mended(METADATA)))
 
 
 def _remove_partial_files(store: Store) -> None:

@@ -26,9 +26,12 @@ def is_chunk(name: str) -> bool:
 class Store:
     def __init__(self, files: Files, manifest: Manifest) -> None:
         self.files, self.manifest = files, manifest
-        self.recipe: Json = json.loads(manifest.attributes["recipe"])
         self.blocks = self.chunks_of(STATUS)
         self._arrays: dict[tuple[str, str], zarr.Array] = {}
+
+    @property
+    def recipe(self) -> Json:
+        return json.loads(self.manifest.attributes["recipe"])
 
     @classmethod
     def at(cls, location: Location) -> "Store":

@@ -2,7 +2,7 @@
 
 import sys
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -85,13 +85,15 @@ class Run:
                     "again, without overwrite."
                 )
                 raise
-            store = prepare.finish(store, "; ".join(self.places))
+            prepare.finish(store)
             self.tally = Tally.of_store(store, store.blocks)
             result = reading.as_dataset(store)
         self.tally.warn_of_failures(self.grid.labels)
         return result
 
     def _fill(self, store: "Store", done: set[Block]) -> None:
+        from .._store.prepare import record_places
+
         blocks, again = store.blocks, set()
         if store.manifest.retrying:
             again = {b for b in done if (store.read(STATUS, b) == Status.STEP_LIMIT).any()}
@@ -99,12 +101,20 @@ class Run:
         self.points_kept = sum(map(blocks.points_in, kept))
         todo = (block for block in blocks if block not in kept)
         tasks = (Task(b, self.grid.part(blocks.region(b)), b in again) for b in todo)
-        self._run(tasks, store, store.write)
+        record = partial(record_places, store)
+        self._run(tasks, store, store.write, record)
+        record(self.places)
 
     def _compile(self) -> None:
         (self.cluster or self.job).compile()
 
-    def _run(self, tasks: Iterable[Task], store: "Store | None", keep: Keep) -> None:
+    def _run(
+        self,
+        tasks: Iterable[Task],
+        store: "Store | None",
+        keep: Keep,
+        record: Callable[[list[str]], None] = lambda places: None,
+    ) -> None:
         points, showing = self.grid.size - self.points_kept, threading.Lock()
         with tqdm(
             desc=self.job.model.name,
@@ -119,6 +129,7 @@ class Run:
 
             def show(done: float) -> None:
                 with showing:
+                    record(self.places)  # now, since the run may be killed
                     bar.update(max(self.points_kept + int(done) - bar.n, 0))
 
             if self.cluster:

@@ -118,9 +118,24 @@ def test_an_added_array_survives_the_loss_of_the_groups_metadata(store):
 
 
 def test_where_a_store_was_computed_adds_up_and_is_not_its_identity(store, capsys):
-    for place in ("one card", "two cards", "one card", ""):
-        prepare.finish(Store.at(store), place)
+    first = dj.open(store).computed_on
+    for places in (["one card"], ["two cards", "one card"], []):
+        prepare.record_places(Store.at(store), places)
     assert command(capsys, "verify", store)[0] == 0
     for result in (sweep(store), xr.open_zarr(store)):
-        assert result.computed_on.endswith("one card; two cards")
+        assert result.computed_on == f"{first}; one card; two cards"
     assert "one card; two cards" in command(capsys, "info", store)[1]
+
+
+def test_a_run_that_stops_early_has_recorded_where_it_computed(tmp_path, monkeypatch):
+    write = Store.write
+
+    def failing_at_the_end(self, block, values):
+        if block == (2, 1):
+            raise OSError
+        write(self, block, values)
+
+    monkeypatch.setattr(Store, "write", failing_at_the_end)
+    with pytest.raises(OSError):
+        sweep(path := tmp_path / "run.zarr")
+    assert dj.open(path, allow_incomplete=True).computed_on == unbroken().computed_on
