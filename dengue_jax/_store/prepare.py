@@ -29,11 +29,11 @@ def prepare(
     layout: Layout,
     blocks: Blocks,
     overwrite: bool,
-    recheck: Callable[[Store], None],
+    recheck: Callable[[Store], bool],
 ) -> tuple[Store, set[Block]]:
     """The store, and its blocks that are done and whole. Call with the lock held.
 
-    `recheck` raises unless a store has this sweep's equations. It is asked if hashes cannot tell.
+    `recheck` says whether a store that is in doubt holds what this run would compute, or raises.
     """
     store = check_destination(files, layout, blocks, overwrite)
     if store is None or overwrite or store.manifest.replacing is not None:
@@ -42,10 +42,9 @@ def prepare(
         return _create(files, layout, Manifest.of(layout, blocks, list(dict.fromkeys(old)))), set()
     _remove_partial_files(store)
     done = _mend(store, layout)
-    if doubted := in_doubt(store, layout):
-        recheck(store)
+    confirmed = in_doubt(store, layout) and recheck(store)
     raised = json.loads(layout.attrs["recipe"])["max_steps"] > store.recipe["max_steps"]
-    if raised or (doubted and len(done) < len(store.blocks)):
+    if raised or (confirmed and len(done) < len(store.blocks)):
         _take_todays_recipe(store, layout, retrying=raised or store.manifest.retrying)
     return store, done
 

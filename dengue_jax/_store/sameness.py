@@ -35,8 +35,10 @@ def check_same_sweep(store: Store, layout: Layout) -> None:
 
 
 def in_doubt(store: Store, layout: Layout) -> bool:
-    """Whether the hashes of the equations show neither that they are the same nor changed."""
-    return _compare_equations(store.recipe, json.loads(layout.attrs["recipe"]))[1]
+    """Whether hashes cannot vouch for the equations, or another release computed the points."""
+    old, new = store.recipe, json.loads(layout.attrs["recipe"])
+    releases = {x.get("hashes", {}).get("traced_by", "").partition(",")[0] for x in (old, new)}
+    return len(releases) > 1 or _compare_equations(old, new)[1]
 
 
 def _compare_equations(old_recipe: Json, new_recipe: Json) -> tuple[list[str], bool]:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from release import sweeps
 from store.helpers import command, contents
 
@@ -96,6 +97,16 @@ def test_a_number_edited_in_the_source_is_caught_even_if_no_stored_point_shows_i
         sweeps.unfinished(path)
     as_released(path, model_source=source.replace("fair + 2)", "fair + 2.0 \n)") + "  # fair\n")
     assert not sweeps.unfinished(path).status.any()
+
+
+def test_points_that_an_upgrade_has_corrected_are_kept_with_a_warning(tmp_path, monkeypatch):
+    sweeps.finished(path := tmp_path / "run.zarr")
+    zarr.open_array(path / "total_cases")[1, 0] = 7  # as if that release had got it wrong
+    monkeypatch.setattr("dengue_jax._sweep.identity.recipe.versions", lambda *names: "newer")
+    for _ in range(2):
+        (path / "r0/c.0.0").unlink()
+        with pytest.warns(dj.DengueJaxWarning, match=r"corrected.*beta=0.4, c_m=0\).* 7 there"):
+            assert sweeps.finished(path).total_cases[1, 0] == 7
 
 
 def test_chaos_is_not_taken_for_a_changed_equation(tmp_path):

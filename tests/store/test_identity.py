@@ -161,3 +161,17 @@ def test_after_an_upgrade_that_changes_a_trace_points_are_recomputed(tmp_path, m
     solved.clear()
     sweep(upgradable(True))
     assert not solved
+
+
+@pytest.mark.filterwarnings("ignore::dengue_jax.DengueJaxWarning")  # of the slower back end
+def test_a_change_behind_a_callback_is_found_by_recomputing(tmp_path):
+    def sweep(factor):
+        def rate(t, y, p):
+            return jax.pure_callback(lambda k: factor * k, p.k, p.k, vmap_method="expand_dims")
+
+        store = tmp_path / "run.zarr"
+        return dj.sweep(model_with(rate), {"k": [0.5]}, days=1, solver="euler", store=store)
+
+    assert sweep(1).final_X == sweep(1).final_X == 0.5
+    with pytest.raises(dj.InputError, match="come out otherwise"):
+        sweep(1.5)

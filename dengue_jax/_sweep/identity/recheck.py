@@ -1,4 +1,4 @@
-"""Where hashes cannot tell whether a store has today's equations, recompute some of its points."""
+"""Recompute some of a store's points, where an upgrade has left them in doubt."""
 
 import ast
 import copy
@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._errors import warn
+from ..._model.declaration import Declaration
 from ..._point.job import Job
 from ..._point.outputs import Output
 from ..._status import Status
 from ..._types import Columns
 from ..._variables import STATUS
 from ..grid import Grid
-from .recipe import source_of
+from .recipe import has_equations, source_of
 
 if TYPE_CHECKING:
     from ..._store.store import Store
@@ -34,34 +35,47 @@ _ODD_AMONG_SENSITIVE = 0.05  # the share of such points whose reruns may agree b
 _FICKLE = ("peak_day", "period", "lyapunov", "stable", "eigenvalues")
 
 
-def recheck(job: Job, grid: Grid, store: "Store") -> None:
-    """Raise unless the stored points are what `job` computes, as far as that can be told."""
-    if store.recipe["equations"] == job.function.equations.fingerprint:  # release 0.1.0's hash
-        return
-    old, new = store.manifest.attributes["model_source"], source_of(job.model)
-    edited = _syntax(old) != _syntax(new)
-    # An upgrade may reword a built-in model, but not a user's.
-    is_built_in = str(getattr(job.model.function, "__module__", "")).startswith("dengue_jax.")
-    if edited and old and new and not is_built_in:
-        only_numbers = _syntax(old, numbers=False) == _syntax(new, numbers=False)
-        if only_numbers or "hashes" in store.recipe:
-            raise store.holds_another("the model's equations differ, as its model_source shows")
+def recheck(job: Job, grid: Grid, store: "Store") -> bool:
+    """Whether the stored points are what `job` computes. Raises if the equations may be why not."""
+    proven = has_equations(store.recipe, job.function.equations)
+    edited = not proven and _check_source(job.model, store)
     if not (marked := store.marked_blocks()):
-        return
-    columns, stored = _sample(job, grid, store)
-    difference, compared = _compare(job, columns, stored)
-    if difference:
+        return True
+    difference, compared = _compare(job, *_sample(job, grid, store))
+    versions, total = (
+        store.manifest.attributes["versions"],
+        sum(map(store.blocks.points_in, marked)),
+    )
+    again = "run it again with overwrite=True (--overwrite)"
+    if difference and not proven:
         raise store.holds_another(
-            f"the model's equations differ, or an upgrade has corrected its results (it was "
-            f"written with {store.manifest.attributes['versions']}). {difference}"
+            "the model's equations differ, or an upgrade has corrected its results (it was "
+            f"written with {versions}). {difference}"
         )
-    total = sum(map(store.blocks.points_in, marked))
-    if compared < total and (not compared or (edited and not is_built_in)):
+    if difference:
+        warn(
+            f"{store.files.name} was written with {versions}, and an upgrade has since corrected "
+            f"its results. {difference}. They are kept as they are; to replace them, {again}."
+        )
+    elif not proven and compared < total and (edited or not compared):
         warn(
             f"The equations in {store.files.name} could be checked against today's at only "
             f"{compared:,} of its {total:,} points. If you have changed what the model computes, "
-            "run it again with overwrite=True (--overwrite)."
+            f"{again}."
         )
+    return not difference
+
+
+def _check_source(model: Declaration, store: "Store") -> bool:
+    """Whether a user has edited the model's function. Raises if that explains the other hash."""
+    old, new = store.manifest.attributes["model_source"], source_of(model)
+    is_built_in = str(getattr(model.function, "__module__", "")).startswith("dengue_jax.")
+    if is_built_in or _syntax(old) == _syntax(new):  # an upgrade may reword a built-in model
+        return False
+    only_numbers = _syntax(old, numbers=False) == _syntax(new, numbers=False)
+    if old and new and (only_numbers or "hashes" in store.recipe):
+        raise store.holds_another("the model's equations differ, as its model_source shows")
+    return True
 
 
 def _syntax(source: str, *, numbers: bool = True) -> str:

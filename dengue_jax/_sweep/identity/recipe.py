@@ -38,7 +38,7 @@ def recipe_of(job: Job, grid: Grid) -> Json:
     parts = _parts(job.function.equations.exact)
     return {
         "model": job.model.name,
-        "equations": _hash([part["value"] for part in parts.values()]),
+        "equations": _whole(parts),
         "hashes": {"scheme": _SCHEME, "traced_by": versions("dengue-jax", "jax"), "parts": parts},
         "dims": list(grid.axes),
         "grid": {name: _summary(values) for name, values in columns.items()},
@@ -55,6 +55,13 @@ def recipe_of(job: Job, grid: Grid) -> Json:
         "dt": None if method.adaptive else limits.dt,
         "dtype": job.dtype,
     }
+
+
+def has_equations(recipe: Json, equations: Equations) -> bool:
+    """Whether a stored hash proves it. The fingerprint is what release 0.1.0 stored."""
+    parts = _parts(equations.exact)
+    is_opaque = any("calls_python" in part for part in parts.values())
+    return not is_opaque and recipe["equations"] in (_whole(parts), equations.fingerprint)
 
 
 def source_of(model: Declaration) -> str:
@@ -91,6 +98,10 @@ def _forcings(model: Declaration) -> Json:
 
 def _hash(*parts: object) -> str:
     return f"{symbol(*parts):033x}"[-32:]
+
+
+def _whole(parts: Json) -> str:
+    return _hash([part["value"] for part in parts.values()])
 
 
 @lru_cache(64)
