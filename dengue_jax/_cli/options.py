@@ -1,10 +1,12 @@
 """Flags that several subcommands share."""
 
 import argparse
+import math
 import runpy
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +14,15 @@ from .._backends.placement import BACKENDS
 from .._errors import InputError, listing, unknown_name
 
 if TYPE_CHECKING:
+    import numpy as np
     from matplotlib.figure import Figure
 
     from .._model.model import Model
 
 MODEL_HELP = "a built-in model (see 'dengue-jax models'), or FILE.py:NAME for your own"
 _LONGEST_AXIS = 100_000_000
+_MOST_POINTS = 2 * 10**12  # about what a store can hold
+_BYTES_A_VALUE = 32  # of an axis, with the copies that checking it takes
 
 
 def add_value_options(parser: argparse.ArgumentParser) -> None:
@@ -136,16 +141,28 @@ def params_from(args: argparse.Namespace, model: "Model", swept: Any = ()) -> di
     return preset | {name: number("--set", name, text) for name, text in texts.items()}
 
 
-def axes_from(args: argparse.Namespace) -> dict[str, Any]:
+def axes_from(args: argparse.Namespace) -> dict[str, "np.ndarray"]:
+    from .._sweep.result import check_fits_in_memory
+
     texts = assignments("--vary", args.vary, "beta=0.1:0.9:100")
-    return {name: _axis(name, text) for name, text in texts.items()}
+    axes = {name: _axis(name, text) for name, text in texts.items()}
+    counts = [count for count, _ in axes.values()]
+    if math.prod(counts) > _MOST_POINTS:
+        raise InputError(
+            f"--vary gives {math.prod(counts):,} points; the most is {_MOST_POINTS:,}. Use shorter "
+            "axes, or a sample of the points with --points."
+        )
+    check_fits_in_memory(_BYTES_A_VALUE * sum(counts), "Use shorter axes.")
+    return {name: values_fn() for name, (_, values_fn) in axes.items()}
 
 
-def _axis(name: str, text: str) -> Any:
+def _axis(name: str, text: str) -> tuple[int, Callable[[], "np.ndarray"]]:
+    """The number of its values, and a way to make them once it is clear that they fit."""
     import numpy as np
 
     if ":" not in text:
-        return [number("--vary", name, part) for part in text.split(",")]
+        values = [number("--vary", name, part) for part in text.split(",")]
+        return len(values), partial(np.array, values)
     parts = text.removesuffix(":log").split(":")
     if len(parts) != 3:
         raise InputError(
@@ -161,7 +178,8 @@ def _axis(name: str, text: str) -> Any:
         raise InputError(f"--vary {name}: both ends must be finite numbers; got {text!r}.")
     if text.endswith(":log") and first * last <= 0:
         raise InputError(f"--vary {name}: a log range cannot reach or cross zero.")
-    return (np.geomspace if text.endswith(":log") else np.linspace)(first, last, int(count))
+    spaced: Callable[..., np.ndarray] = np.geomspace if text.endswith(":log") else np.linspace
+    return int(count), partial(spaced, first, last, int(count))
 
 
 def figure_for(path: str, size: tuple[float, float]) -> "Figure":

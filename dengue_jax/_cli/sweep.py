@@ -10,6 +10,8 @@ from .._errors import InputError
 from .._text import table
 from . import options
 
+_WORKERS_ALWAYS_ALLOWED = 64  # so that a script from a large machine runs on a small one
+
 
 def add_parser(commands: Any) -> None:
     parser = commands.add_parser(
@@ -126,9 +128,15 @@ def _ranges(result: Any, names: list[str]) -> str:
 @contextmanager
 def _client(args: argparse.Namespace) -> Iterator[Any]:
     if args.workers is not None:
+        from .._backends.cores import available_cores
         from .._point.settings import whole_number
         from .._sweep.local_cluster import local_client
 
+        if args.workers > (most := max(_WORKERS_ALWAYS_ALLOWED, 2 * available_cores())):
+            raise InputError(
+                f"--workers is {args.workers:,}; the most on this machine is {most}. Each is a "
+                "process with its own memory, and more than one a core gains nothing."
+            )
         with local_client(whole_number("--workers", args.workers)) as client:
             yield client
     elif args.scheduler:

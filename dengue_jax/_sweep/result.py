@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from collections import Counter
 from collections.abc import Mapping
 
@@ -67,12 +68,21 @@ def check_fits_in_memory(size: int, advice: str) -> None:
     if size > _SURELY_FITS:
         from distributed.system import memory_limit  # knows a container's or a batch job's limit
 
-        available = min(available, memory_limit())
+        available = min(available, memory_limit(), _address_space_left())
     if size > _SHARE_OF_MEMORY * available:
         raise InputError(
             f"The result needs {size_text(size)} of memory, but {size_text(available)} is "
             f"available. {advice}"
         )
+
+
+def _address_space_left() -> int:
+    """Under `ulimit -v`, which some batch systems set."""
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            return max(limit - process.memory_info().vms, 0)
+    return sys.maxsize
 
 
 def empty_arrays(layout: Layout) -> dict[str, np.ndarray]:
