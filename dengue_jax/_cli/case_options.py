@@ -10,15 +10,19 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SINGLE = {
-    "region": ("COLUMN", "the column of regions; or 'columns' or 'sheets' if each is a region"),
     "encoding": ("NAME", "the encoding, if not Unicode, Latin-1 or cp874"),
     "decimal": ("MARK", "the decimal mark, '.' or ','"),
     "weeks": ("sunday|iso", "numbered weeks begin on Sunday (epidemiological) or are ISO weeks"),
     "repeats": ("sum|last", "what to do with rows of the same region and period"),
+    "absent": ("zero|missing", "whether periods that have no row had no case, or no report"),
 }
 _REPEATABLE = {
+    "region": (
+        "COLUMN",
+        "the column of regions, or several; or 'columns' or 'sheets' if each is one",
+    ),
     "time": ("COLUMN", "the time column; repeat for year and month or week, or start and end"),
-    "cases": ("COLUMN", "the column of counts; repeat to add columns up"),
+    "cases": ("COLUMN", "the column of counts; repeat to add columns up; 'rows' for a line list"),
     "sheet": ("NAME", "a sheet, or a member of a zip; may be repeated (default: all)"),
     "missing": ("TEXT", "a cell text that means no report; may be repeated"),
     "zero": ("TEXT", "a cell text that means no cases; may be repeated"),
@@ -39,6 +43,11 @@ def add_case_options(parser: argparse.ArgumentParser) -> None:
     for name, (metavar, text) in _SINGLE.items():
         group.add_argument(f"--{name}", metavar=metavar, help=text)
     group.add_argument("--year", type=int, help="the year, if the file does not give it")
+    group.add_argument(
+        "--cumulative",
+        action=argparse.BooleanOptionalAction,
+        help="the counts are running totals, or are not",
+    )
     order = group.add_mutually_exclusive_group()
     for flag, first, date in (("day", True, "1 February"), ("month", False, "2 January")):
         order.add_argument(
@@ -52,8 +61,11 @@ def add_case_options(parser: argparse.ArgumentParser) -> None:
 
 def given_case_options(args: argparse.Namespace) -> dict[str, Any]:
     """The reader's flags that were used, other than ``--where``."""
-    names = [*_SINGLE, *_REPEATABLE, "year", "day_first"]
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    names = [*_SINGLE, *_REPEATABLE, "year", "day_first", "cumulative"]
+    given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    if len(given.get("region", ())) == 1:
+        given["region"] = given["region"][0]
+    return given
 
 
 def where_from(args: argparse.Namespace) -> dict[str, list[str]]:

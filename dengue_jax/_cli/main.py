@@ -11,9 +11,9 @@ from typing import Any
 
 from .._backends.kernel import DeviceError
 from .._errors import DengueJaxWarning, InputError
-from . import bifurcation, devices, fit, info, map, models, r0, reproduce, sweep, verify
+from . import bifurcation, cases, devices, fit, info, map, models, r0, reproduce, sweep, verify
 
-_COMMANDS = (models, sweep, info, verify, r0, bifurcation, fit, map, reproduce, devices)
+_COMMANDS = (models, sweep, info, verify, r0, bifurcation, cases, fit, map, reproduce, devices)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -43,8 +43,10 @@ def series(
         Bridge missing values, and uneven spacing, of up to this many days. By default a gap is
         an error.
     **options
-        For a file: `time` and `value` name its columns (several value columns are averaged), and
-        `missing`, `day_first`, `sheet`, `encoding` and `decimal` are as in `read_cases`.
+        For a file: `time` names its time columns. `value` names its column of values, or its rows
+        where periods run across, as in NASA POWER's files; several are averaged. `where`,
+        `missing`, `year`, `day_first`, `weeks`, `sheet`, `encoding` and `decimal` are as in
+        `read_cases`.
     """
     gap = None if max_gap is None else positive("max_gap", max_gap)
     known = to_samples(values, days, options, repeat=repeat, start=start, end=end, max_gap=gap)

@@ -5,18 +5,22 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from .._data.readers.populations import Population, region_populations
+from .._data.readers.populations import Population, row_populations
+from .._data.times.absent import absent_days, check_absent, fill_absent
 from .._data.times.periods import middle
-from .._errors import InputError, listing
+from .._errors import InputError, listing, warn
 
 _PER = 100_000
 _UNIT = "cases per 100,000 a year"
-_TAIL = 0.025
-_LONGEST_DAYS = 35
+_TAIL = 0.025  # on each side of a 95% interval
+_LONGEST_DAYS = 35  # five weeks, the longest "month" of a weekly calendar
+_NEVER_EMPTY = 50  # cases; a region that never has fewer did not drop to none outside its span
 _SEASONS = ("Jan-Apr", "May-Aug", "Sep-Dec")
 
 
-def describe_cases(cases: pd.DataFrame, population: Population | None = None) -> xr.Dataset:
+def describe_cases(
+    cases: pd.DataFrame, population: Population | None = None, *, absent: str | None = None
+) -> xr.Dataset:
     """Summarise incidence by month, four-month period, year and region, with 95% intervals.
 
     This is the description of the data in Bekoe (2017), chapter 4. Incidence is cases per 100,000
@@ -28,8 +32,12 @@ def describe_cases(cases: pd.DataFrame, population: Population | None = None) ->
     cases : pandas.DataFrame
         Daily, weekly or monthly counts, as `read_cases` gives them.
     population : float, mapping, pandas.Series or path, optional
-        One number, a number for each region, or a table of regions and populations. By default,
-        the `population` column of `cases`. Regions without one are left out, with a warning.
+        One number, a number for each region or year, or a table of populations by region, year or
+        both. By default, the `population` column of `cases`. Regions without one are left out,
+        with a warning.
+    absent : {"missing", "zero"}, optional
+        Whether a period that has no row was not reported, or had no case. By default it was not
+        reported, with a warning if the region could have had none but has no count of zero.
 
     Returns
     -------
@@ -47,7 +55,7 @@ def describe_cases(cases: pd.DataFrame, population: Population | None = None) ->
         excludes 1, and otherwise ``"at"``. `cases` and `coverage`, the share of the year that was
         reported, are by region and year.
     """
-    monthly = _by_month(cases, population)
+    monthly = _by_month(cases, population, absent)
     count, exposure = monthly["cases"], monthly["exposure"]
     national = monthly.sum("region")
     season = xr.DataArray(np.repeat(_SEASONS, 4), coords=national["month"].coords, name="season")
@@ -82,33 +90,40 @@ def describe_cases(cases: pd.DataFrame, population: Population | None = None) ->
     return result
 
 
-def _by_month(cases: pd.DataFrame, population: Population | None) -> xr.Dataset:
+def _by_month(cases: pd.DataFrame, population: Population | None, absent: str | None) -> xr.Dataset:
     """Cases, years reported and exposure (in 100,000 person-years) by region, year and month."""
     needed = ["region", "start", "end", "cases"]
     if not isinstance(cases, pd.DataFrame) or not set(needed) <= set(cases.columns):
         raise InputError(f"cases must be a DataFrame with {listing(needed)}, as from read_cases.")
-    if population is not None:
-        people = cases["region"].map(region_populations(cases["region"], population))
-    elif "population" in cases and (cases["population"] > 0).all():
-        people = cases["population"]
-    else:
+    check_absent(absent)
+    if population is None and not ("population" in cases and (cases["population"] > 0).all()):
         raise InputError(
             "Incidence needs a population above zero for each region. Give population "
             "(--population): a number, or a table of regions and populations."
         )
-    rows = cases.assign(
-        start=pd.to_datetime(cases["start"]), end=pd.to_datetime(cases["end"]), people=people
-    ).dropna(subset=["cases", "people"])
-    if rows.empty:
+    rows = cases.assign(start=pd.to_datetime(cases["start"]), end=pd.to_datetime(cases["end"]))
+    rows = rows.dropna(subset=["start", "end"]).reset_index(drop=True)
+    known = rows.dropna(subset="cases")
+    if known.empty:
         raise InputError("There are no counts to describe.")
-    if rows.duplicated(["region", "start"]).any() or (rows["cases"] < 0).any():
+    if known.duplicated(["region", "start"]).any() or (known["cases"] < 0).any():
         raise InputError("cases must have one count, not below zero, for each region and period.")
-    days = (rows["end"] - rows["start"]).dt.days + 1
+    days = (known["end"] - known["start"]).dt.days + 1
     if not days.between(1, _LONGEST_DAYS).all():
         raise InputError(
             "Describing seasons needs daily, weekly or monthly counts, but the periods last "
             f"from {days.min()} to {days.max()} days."
         )
+    if absent == "zero":
+        rows = _with_zeros(rows)
+    people = rows["population"] if population is None else row_populations(rows, population)
+    rows = rows.assign(people=people).dropna(subset="people")
+    if absent is None:
+        _warn_of_absent(rows)
+    rows = rows.dropna(subset="cases")
+    if rows.empty:
+        raise InputError("There are no counts to describe.")
+    days = (rows["end"] - rows["start"]).dt.days + 1
     when = middle(rows).dt
     years = days / (365 + when.is_leap_year)
     rows = rows.assign(
@@ -117,6 +132,32 @@ def _by_month(cases: pd.DataFrame, population: Population | None) -> xr.Dataset:
     sums = rows.groupby(["region", "year", "month"])[["cases", "years", "exposure"]].sum()
     monthly = sums.astype(float).to_xarray().reindex(month=np.arange(1, 13)).fillna(0)
     return monthly.assign_coords(region=np.array(monthly["region"].values.tolist()))
+
+
+def _with_zeros(rows: pd.DataFrame) -> pd.DataFrame:
+    rows = fill_absent(rows, "zero", whole_years=True)
+    if "population" in rows:  # from the same year if it can be, or else the nearest before
+        for keys in ([rows["region"], middle(rows).dt.year], [rows["region"]]):
+            for fill in ("ffill", "bfill"):
+                rows["population"] = rows["population"].groupby(keys).transform(fill)
+    return rows
+
+
+def _warn_of_absent(rows: pd.DataFrame) -> None:
+    """Many files leave out the periods that had no case, and then have no zeros."""
+    days = absent_days(rows)
+    regions = rows.groupby("region")
+    fewest = regions["cases"].min()
+    span = (regions["end"].max() - regions["start"].min()).dt.days
+    has_gaps = ((rows["end"] - rows["start"]).dt.days + 1).groupby(rows["region"]).sum() < span
+    doubtful = days[(days > 0) & (fewest > 0) & (has_gaps | (fewest < _NEVER_EMPTY))]
+    if len(doubtful):
+        warn(
+            f"Some periods are absent for {listing(map(repr, doubtful.index), 5)} "
+            f"({doubtful.sum():,} days in all), and no count there is zero. They are taken as not "
+            "reported, which overstates incidence if they had no case. Give absent='zero' "
+            "(--absent zero) if they had none, or confirm with absent='missing'."
+        )
 
 
 def _poisson(count: xr.DataArray, exposure: xr.DataArray) -> tuple[xr.DataArray, ...]:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .._data.readers.points import read_points
 from .._data.tables.cells import is_numeric
 from .._data.tables.files import PathLike
-from .._errors import InputError
+from .._errors import InputError, unknown_name
 from .._model.quantities import finite_numbers
 from .._store.layout import Region
 
@@ -83,6 +83,9 @@ def points(table: Mapping[str, ArrayLike] | pd.DataFrame | PathLike, **options: 
     text becomes a coordinate, with ``_`` for any spaces and punctuation in its name.
     """
     if isinstance(table, str | os.PathLike):
+        known = read_points.__kwdefaults__ or {}
+        for name in options.keys() - known.keys():
+            raise unknown_name("keyword", name, known)
         table = read_points(table, **options)
     elif options:
         raise InputError(f"{', '.join(options)} applies only when the points come from a file.")

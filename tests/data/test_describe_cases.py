@@ -92,3 +92,40 @@ def test_populations_join_by_any_name(saved):
     with pytest.warns(DengueJaxWarning, match="1 of 2 regions: Chiang Rai"):
         sizes = region_populations(["Chiang Rai", "nan"], {"Nan": 5, "Chiang Mai": 7})
     np.testing.assert_array_equal(sizes, [np.nan, 5])
+
+
+def test_absent_months_are_missing_or_zero():
+    cases = monthly(np.full((1, 12), 5))[3:6]
+    with pytest.warns(DengueJaxWarning, match="absent='zero'"):
+        unsaid = describe_cases(cases, 100_000)
+    assert unsaid.identical(describe_cases(cases, 100_000, absent="missing"))
+    assert unsaid["mean_incidence"] == pytest.approx(15 * 365 / 91)
+    zeros = describe_cases(cases.assign(population=100_000), absent="zero")
+    assert zeros["mean_incidence"] == pytest.approx(15)
+    assert zeros["coverage"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "population",
+    [
+        "Year,People\n2001,100000\n2002,200000",
+        "year,district,population\n2002,r000,200000\n2001,r000,100000\n2001,other,5",
+        "district,2001,2002\nother,5,6\nr000,100000,200000",
+        "district,area,pop_2001,pop_2002\nr000,33,100000,200000",
+        {2001: 100_000, 2002: 200_000},
+        {("r000", 2001): 100_000, ("r000", 2002): 200_000},
+    ],
+)
+def test_populations_by_year(saved, population):
+    population = saved(population) if isinstance(population, str) else population
+    description = describe_cases(monthly(np.ones((1, 24))), population)
+    assert description["yearly_incidence"].values == pytest.approx([12, 6])
+
+
+def test_years_between_censuses_are_interpolated():
+    census = {2000: 100_000, 2002: 300_000}
+    with pytest.warns(DengueJaxWarning, match="2001, 2003. It is interpolated"):
+        description = describe_cases(monthly(np.ones((1, 36))), census)
+    assert description["yearly_incidence"].values == pytest.approx([6, 4, 4])
+    with pytest.raises(InputError, match="name no region"):
+        describe_cases(monthly(np.ones((2, 12))), census)

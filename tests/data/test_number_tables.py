@@ -4,6 +4,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+import dengue_jax as dj
 from dengue_jax._data.readers.points import read_points
 from dengue_jax._data.readers.series import read_series
 from dengue_jax._errors import InputError
@@ -111,3 +112,76 @@ def test_time_of_day_is_kept(saved):
 def test_bad_series(saved, text, message):
     with pytest.raises(InputError, match=message):
         read_series(saved(text))
+
+
+POWER = "-BEGIN HEADER-\nLocation: Latitude 1.5, Longitude 3\nMissing: -999\n-END HEADER-\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        (POWER + "PARAMETER,YEAR,JAN,FEB,ANN\nRH,2020,70,71,72\nT,2020,21,22,23", {"value": "T"}),
+        (
+            POWER + "PARAMETER,YEAR,LAT,LON,JAN,FEB\nT,2020,1.5,3,8,9\nT,2020,-1.5,3,21,22",
+            {"where": {"LAT": -1.5}},
+        ),
+        ("city,month,T\nAyr,2020-01,21\nRye,2020-01,5\nAyr,2020-02,22", {"where": {"city": "ayr"}}),
+        ("gauge 7,1.5S,70W\nYear,Month,T\n2020,1,21\n2020,2,22", {}),
+        ("lat,lon,zone\n1.5,3,GMT\n\ntime,T\n2020-01-01,21\n2020-02-01,22", {}),
+        ("month,T\n#date,#indicator\n2020-01,21\n2020-02,22", {}),
+        ("Bulan,2019,2020\nJanuari,1,21\nFebruari,2,22\nMean,1.5,21.5", {"where": {"year": 2020}}),
+        ("month,lo,hi\nJan,20,22\nFeb,20,24", {"value": ["lo", "hi"], "year": 2020}),
+        ("year,Jan lo,Jan hi,Feb lo,Feb hi\n2020,20,22,20,24", {"value": ["lo", "hi"]}),
+        ("2019\nmonth,T\nJan,1\n2020\nmonth,T\nJan,21\nFeb,22", {"where": {"year": 2020}}),
+        ({"a": [["month", "T"], ["2020-02", 22]], "b": [["month", "T"], ["2020-01", 21]]}, {}),
+    ],
+)
+def test_series_in_the_layouts_of_cases(saved, content, options):
+    series = read_series(saved(content), **options)
+    assert series.to_dict() == {pd.Timestamp("2020-01-01"): 21, pd.Timestamp("2020-02-01"): 22}
+
+
+@pytest.mark.parametrize(
+    ("text", "times"),
+    [
+        (POWER + "YEAR,MO,DY,HR,T\n2020,1,1,0,21\n2020,1,1,1,22", ["2020-01-01", "2020-01-01T01"]),
+        ("iso year,iso week,T\n2020,1,21\n2020,2,22", ["2019-12-30", "2020-01-06"]),
+        ("2020\nday,Feb,Mar\n29,21,22\n30,,23", ["2020-02-29", "2020-03-29", "2020-03-30"]),
+    ],
+)
+def test_series_by_hour_week_or_day_of_each_month(saved, text, times):
+    series = read_series(saved(text))
+    assert list(series.index) == list(map(pd.Timestamp, times))
+    assert list(series) == list(range(21, 21 + len(times)))
+
+
+def test_monthly_normals_are_days_of_a_year(saved):
+    series = read_series(saved(POWER + "PARAMETER,JAN,FEB,MAR,ANN\nT,21,22,23,22"))
+    assert series.to_dict() == {0: 21, 31: 22, 59: 23}
+
+
+def test_a_series_of_two_places_names_the_filter(saved):
+    with pytest.raises(InputError, match=r"where=\{'city': 'Ayr'\}"):
+        dj.series(saved("city,day,T\nAyr,0,21\nRye,0,5"))
+    with pytest.raises(InputError, match="Did you mean 'where'"):
+        dj.series(saved("day,T\n0,21\n1,22"), were={})
+    with pytest.raises(InputError, match="not parts of one series"):
+        dj.series(saved({"a": [["day", "T"], [0, 1]], "b": [["day", "rain"], [1, 2]]}))
+
+
+def test_labels_reach_the_result_and_the_store(saved, tmp_path):
+    model = dj.Model(
+        "decay", lambda t, y, p: [dj.death("X", p.k)], compartments={"X": 1}, params={"k": 1}
+    )
+    path = saved("Scenario name,k\nnone,0\nพ่นยา,0.5")
+    for source, store in (
+        (path, None),
+        (pd.read_csv(path), tmp_path / "s"),
+        (path, tmp_path / "s"),
+    ):
+        result = dj.sweep(model, dj.points(source), days=2, outputs=["final_X"], store=store)
+        assert list(result["Scenario_name"].values) == ["none", "พ่นยา"]
+        assert result["Scenario_name"].dims == ("point",)
+        assert result["final_X"].values == pytest.approx([1, np.exp(-1)], rel=1e-5)
+    with pytest.raises(InputError, match="k must be numeric"):
+        dj.sweep(model, dj.points({"k": ["low", "high"], "initial_X": [1, 2]}))

@@ -82,3 +82,22 @@ def test_station_record(public_data):
     assert series.index[0] == pd.Timestamp("1956-01-01")
     assert series.isna().any()
     assert list(series) == pytest.approx(list((table["TMAX"] + table["TMIN"]) / 2), nan_ok=True)
+
+
+def test_iso_weeks_beside_calendar_years(public_data):
+    cases = read_cases(public_data / "as-saved/dengai_two_cities_weekly.csv")
+    sums = cases.groupby("region")["cases"].agg(["size", "sum"])
+    assert sums.values.tolist() == [[520, 3934], [936, 31_993]]
+    assert (cases["start"].dt.day_of_week == 0).all()
+
+
+def test_weeks_by_department_and_age(public_data):
+    cases = read_cases(public_data / "as-saved/ar_2022_weekly_by_age.xlsx", repeats="sum")
+    assert cases["cases"].sum() == 802
+    assert (cases["end"] - cases["start"]).eq(pd.Timedelta(days=6)).all()
+    assert {"Capital, Salta", "Capital, Córdoba"} <= set(cases["region"])
+
+
+def test_nasa_power(public_data):
+    series = read_series(public_data / "as-saved/nasa_power_monthly.csv", value="T2M")
+    assert (len(series), round(series.mean(), 3)) == (132, 27.127)

@@ -16,6 +16,7 @@ from ..tables.files import PathLike, read_bytes
 from ..tables.table import read_table
 from .regions import locate, name_columns
 
+GeoObject = Mapping[str, Any]  # as parsed from JSON, and checked only as it is used
 Polygon = list[np.ndarray]  # the outer ring and then any holes, each of shape (points, 2)
 
 
@@ -27,7 +28,7 @@ class Outlines:
     properties: pd.DataFrame
 
 
-def read_geojson(source: PathLike | Mapping[str, Any]) -> Outlines:
+def read_geojson(source: PathLike | GeoObject) -> Outlines:
     """Read the polygon features. Those with the same properties are parts of one region."""
     name = "The GeoJSON" if isinstance(source, Mapping) else Path(str(source)).name
     text = "" if isinstance(source, Mapping) else decode(read_bytes(source), name, None)
@@ -49,7 +50,7 @@ def read_geojson(source: PathLike | Mapping[str, Any]) -> Outlines:
     return Outlines(list(regions.values()), pd.DataFrame(map(dict, regions)).fillna(""))
 
 
-def _polygons(geometry: Mapping[str, Any] | None) -> list[Polygon]:
+def _polygons(geometry: GeoObject | None) -> list[Polygon]:
     if geometry is None:
         return []
     if geometry["type"] == "GeometryCollection":
@@ -67,7 +68,7 @@ def join(
     regions = list(regions)
     located = locate(regions, outlines.properties)
     if names is not None:
-        table = name_columns(read_table(names))
+        table = name_columns(read_table(names)).drop_duplicates()  # populations repeat them by year
         rows = locate([region for region in regions if region not in located], table)
         # The table's column that names most outlines links the two, then the others in turn.
         links = [locate(column, outlines.properties) for _, column in table.items()]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..._errors import InputError
+from ..._errors import InputError, unknown_name
 from ..tables.files import PathLike
 from .series import read_series
 
@@ -71,6 +71,9 @@ def to_samples(
 
 def _as_table(values: Measurements, days: ArrayLike | None, options: dict[str, Any]) -> pd.Series:
     if isinstance(values, str | os.PathLike):
+        known = read_series.__kwdefaults__ or {}
+        for name in options.keys() - known.keys():
+            raise unknown_name("keyword", name, known)
         return read_series(values, **options)
     if options:
         raise InputError(f"{', '.join(options)} applies only when the series comes from a file.")

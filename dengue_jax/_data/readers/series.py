@@ -1,25 +1,39 @@
 """Reading a measured series from a file."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError, listing
+from ..._errors import InputError, listing, unknown_name, warn
+from ..tables import rows
 from ..tables import words as w
 from ..tables.advice import as_list
 from ..tables.cells import is_number, is_numeric
 from ..tables.files import PathLike, Sheets
-from ..tables.stamps import unit_of
-from ..tables.table import Table, numbers_in, read_table
-from ..times.columns import column_stamps, merge_stamps, settle_order, time_columns, to_dates
+from ..tables.stamps import parse_stamp
+from ..tables.table import Table, numbers_in, read_tables
+from ..times.across import BESIDE, Periods, completed, matching_groups, period_groups
+from ..times.columns import NoTimeError, Times, named_times
+from ..times.instants import series_index, series_times
 
 # The fill values of NOAA, NASA POWER, the Hadley Centre and NetCDF.
 _SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -32768.0)
 _HUGE = 1e19
+_POSITION = w.vocabulary("lat lon long latitude longitude elevation station")
 # These are fill values too (NOAA's daily summaries), but could be real, so the user decides.
 _SUSPECTS = (99.99, 999.0, 999.9, 9999.0, 9999.9, 99999.0, 32767.0)
+
+
+class _Piece(NamedTuple):
+    """The part of a series that one table holds."""
+
+    table: Table
+    values: pd.Series
+    lines: np.ndarray
+    used: list[str]  # the columns of times and of values
 
 
 def read_series(
@@ -27,45 +41,176 @@ def read_series(
     *,
     time: str | Sequence[str] | None = None,
     value: str | Sequence[str] | None = None,
+    where: Mapping[str, object] | None = None,
     missing: float | str | Sequence[float | str] | None = None,
+    year: int | None = None,
     day_first: bool | None = None,
+    weeks: str | None = None,
     sheet: Sheets = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> pd.Series:
     """Read a measured series, sorted, indexed by date or by day number, NaN where missing.
 
-    `time` names a column of dates or day numbers, or the year, month and day columns. A month is
-    dated by its first day. `value` names a column, or several to average. `missing` adds to the
-    usual markers and fill values; giving it, even empty, also accepts a value such as 999.9.
+    `time` names a column of dates or day numbers, or the year, month and day columns. A month or a
+    week is dated by its first day. `value` names a column, or the rows of a table with periods
+    across, or several to average. `missing` adds to the usual markers and fill values; giving it,
+    even empty, also accepts a value such as 999.9.
     """
-    table = read_table(path, sheet, encoding)
-    chosen = [table.column(name) for name in as_list(value)]
-    columns, index = _series_index(table, time, chosen, day_first, decimal)
-    if index.has_duplicates:
-        lines = table.cells.index[index == index[index.duplicated()][0]]
+    if weeks not in (None, "sunday", "iso"):
+        raise unknown_name("choice of weeks", weeks, ("sunday", "iso"))
+    tables = [rows.fill_down(table, None) for table in read_tables(path, sheet, encoding)[0]]
+    where = {} if where is None else where
+    years = {}
+    if isinstance(where, Mapping) and not all(table.find("year") for table in tables):
+        years = {name: wanted for name, wanted in where.items() if w.fold(name) == "year"}
+        where = {name: wanted for name, wanted in where.items() if name not in years}
+    tables, each = rows.select(tables, where), []
+    for wanted in as_list(value) or [None]:
+        pieces, timeless = [], []
+        for whole in tables:
+            table, names, periods = _values(whole, wanted, time)
+            try:
+                times = series_times(table, time, names, periods)
+            except NoTimeError as error:
+                timeless.append(error)
+                continue
+            names = names or [_only_column(table, times)]
+            table = _without_totals(table, times)
+            found = _measured(table, names, missing, decimal).ravel()
+            stamps, filled = list(periods.values()), ~np.isnan(found)
+            index = series_index(table, times, stamps, filled, year, day_first, weeks, decimal)
+            numbers = pd.Series(found, index, name=str(wanted or "value") if periods else names[0])
+            lines = np.repeat(table.cells.index, len(names))
+            pieces.append(_Piece(table, numbers, lines, [*times.names, *names]))
+        if not pieces:
+            raise timeless[0]
+        each.append(_joined(pieces, where))
+    # The mean of a maximum and a missing minimum is missing, not the maximum.
+    series = pd.concat(each, axis=1, sort=True).mean(axis=1, skipna=False)
+    series = series.rename(", ".join(str(x.name) for x in each))
+    for name, wanted in years.items():
+        if not isinstance(series.index, pd.DatetimeIndex):
+            raise InputError(f"{tables[0].origin} is by day number, and has no {name}.")
+        texts = pd.Series(series.index.year.astype(str))
+        rows.check_wanted(texts, name, wanted)
+        series = series[rows.matches(texts, wanted, True).to_numpy()]
+    if series.isna().all():
+        raise InputError(f"{tables[0].origin}: every value of {series.name} is missing.")
+    return series
+
+
+def _values(table: Table, wanted: object, time: object) -> tuple[Table, list[str], Periods]:
+    """The rows and columns that hold the `wanted` values, and their periods if they run across."""
+    if found := table.find(wanted):
+        return table, [found], {}
+    unit = named_times(table, time)[1]
+    groups = period_groups(table, unit, [""] if unit else [])
+    several = [rest for rest, periods in groups.items() if len(periods) > 1]
+    named = [] if wanted is None else matching_groups(several, wanted)
+    if wanted is not None and not named:
+        labels = [n for n in table.names if not is_numeric(table.cells[n])]
+        labels = [name for name in labels if rows.matches(table.cells[name], wanted).any()]
+        if not labels and several:
+            texts = [table.cells[n] for n in table.names if not is_numeric(table.cells[n])]
+            choices = dict.fromkeys([*filter(None, several), *(x for y in texts for x in y)])
+            raise unknown_name("value", wanted, choices)
+        name = labels[0] if labels else table.column(wanted)
+        table = table.without(~rows.matches(table.cells[name], wanted), "another variable")
+    chosen = named or ([""] if "" in several else several)
+    if not chosen or (chosen != [""] and not named and _has_dates(table)):
+        return table, [], {}
+    if len(chosen) > 1:
         raise InputError(
-            f"{table.origin}: lines {listing(lines, 5)} have the same time. "
-            "Keep one row for each time, or name the time columns with time=."
+            f"{table.origin}: each period has a column for {listing(chosen)}. Name one, as in "
+            f"value={chosen[0]!r}."
         )
-    names = chosen or [n for n in table.names if n not in columns and is_numeric(table.cells[n])]
-    if not names or (not chosen and len(names) > 1):
+    periods = completed(table, groups, chosen[0])
+    numbers = (
+        any(is_number(name) or stamp.day for name, stamp in periods.items())
+        and len(table.cells) > 1
+    )
+    if table.names[0] in periods and numbers:
+        raise InputError(f"{table.origin} has no header. Add a first row that names the columns.")
+    if strays := [name for name, why in table.account.unused.items() if why == BESIDE]:
+        warn(f"{table.origin}: left out the numbers in {listing(strays)}, {BESIDE}.")
+    return table, list(periods), periods
+
+
+def _has_dates(table: Table) -> bool:
+    return any(table.unit(name) not in ("", "year") for name in table.names)
+
+
+def _only_column(table: Table, times: Times) -> str:
+    names = [n for n in table.names if n not in times.names and is_numeric(table.cells[n])]
+    if len(names) > 1:  # a station's number or position
+        varied = [name for name in names if table.cells[name].nunique() > 1]
+        fixed = all(w.mentions(name, _POSITION | w.CODE) for name in names if name not in varied)
+        names = varied if fixed and varied else names
+    if len(names) != 1:
         raise InputError(
             f"{table.origin}: name the column to read, or several to average, with value=. "
             f"The columns are: {listing(table.names)}."
         )
-    if is_number(names[0]) and not chosen:
+    if is_number(names[0]):
         raise InputError(f"{table.origin} has no header. Add a first row that names the columns.")
+    return names[0]
+
+
+def _without_totals(table: Table, times: Times) -> Table:
+    """Set aside rows of totals or means, and a row of units under the header."""
+    aside = np.zeros(len(table.cells), bool)
+    for name in times.units:
+        texts = table.cells[name]
+        aside |= texts.isin([text for text in texts.unique() if w.is_total(text)]).to_numpy()
+    first = table.cells.iloc[0]
+    aside[0] |= not any(is_number(text) or parse_stamp(text) for text in first)
+    return table if aside.all() else table.without(aside, "no time")
+
+
+def _measured(table: Table, names: list[str], missing: object, decimal: str | None) -> np.ndarray:
     markers = [str(marker) for marker in as_list(missing)]
-    values = numbers_in(table, names, decimal, markers, "If it marks a gap, list it in missing=.")
+    values = numbers_in(
+        table, names, decimal, markers, lambda _: "If it marks a gap, list it in missing=."
+    )
     fills = [*_SENTINELS, *(float(m) for m in markers if re.fullmatch(r"-?\d+\.?\d*", m))]
     values[np.isin(values, fills) | (np.abs(values) > _HUGE)] = np.nan
     if missing is None:
         _refuse_suspects(table, names, values)
-    if np.isnan(values).any(axis=1).all():
-        raise InputError(f"{table.origin}: every value of {listing(names)} is missing.")
-    # The mean of a maximum and a missing minimum is missing, not the maximum.
-    return pd.Series(values.mean(axis=1), index=index, name=", ".join(names)).sort_index()
+    return values
+
+
+def _joined(pieces: list[_Piece], where: Mapping[str, object]) -> pd.Series:
+    """One value for each time."""
+    for table, values, lines, used in pieces:
+        if (repeats := values.index.duplicated() & values.index.notna()).any():
+            same = np.unique(lines[values.index == values.index[repeats][0]])
+            cells = table.cells.loc[same]
+            differ = [name for name in cells if name not in used and cells[name].nunique() > 1]
+            labels = [
+                n for n in differ if not is_numeric(cells[n]) or w.mentions(n, _POSITION | w.CODE)
+            ]
+            advice = "Keep one row for each time, or name the time columns with time=."
+            if labels:
+                keep = {**where, **cells[labels].iloc[0].to_dict()}
+                advice = (
+                    f"They differ in {listing(labels)} ({listing(cells[labels[0]].unique(), 12)}). "
+                    f"Keep one series, as in where={keep!r}."
+                )
+            raise InputError(
+                f"{table.origin}: lines {listing(same, 5)} have the same time. {advice}"
+            )
+    series = pd.concat([piece.values for piece in pieces])
+    series = series[series.index.notna()]
+    kinds = {(w.fold(piece.values.name), piece.values.index.name) for piece in pieces}
+    if len(kinds) > 1 or series.index.has_duplicates:
+        first = pieces[0].table
+        advice = f", or choose it with sheet={first.sheet!r}" if first.sheet else ""
+        raise InputError(
+            f"The file holds several tables that are not parts of one series: "
+            f"{listing((piece.table.origin for piece in pieces), 6)}. Save one by itself{advice}."
+        )
+    return series.rename(pieces[0].values.name).sort_index()
 
 
 def _refuse_suspects(table: Table, names: list[str], values: np.ndarray) -> None:
@@ -78,56 +223,3 @@ def _refuse_suspects(table: Table, names: list[str], values: np.ndarray) -> None
             f"{table.flat_place(names, int(suspect.argmax()))}: {number:g} looks like a mark for "
             f"a missing value. Give missing={number:g} if it is, or missing=[] if it is real."
         )
-
-
-def _day_numbers(table: Table, name: str, decimal: str | None) -> np.ndarray:
-    days = numbers_in(table, [name], decimal)[:, 0]
-    if (absent := np.isnan(days) | (days <= -999)).any():
-        raise InputError(f"{table.flat_place([name], int(absent.argmax()))}: the day is missing.")
-    return days
-
-
-def _series_index(
-    table: Table, time: object, values: list[str], day_first: bool | None, decimal: str | None
-) -> tuple[list[str], pd.Index]:
-    columns, _ = time_columns(table, time, skip=values)
-    if not columns:
-        counters = [n for n in table.names if w.fold(n) in ("t", "time", "day", "days", "doy")]
-        columns = counters[:1]
-    if not columns:
-        raise InputError(
-            f"{table.origin}: name the column of dates or day numbers with time=. "
-            f"The columns are: {listing(table.names)}."
-        )
-    name, texts = columns[0], table.cells[columns[0]]
-    dated = unit_of(name) in ("year", "month", "week") or w.fold(name) in ("date", "data", "fecha")
-    if (
-        len(columns) == 1
-        and not dated
-        and is_numeric(texts)
-        and not texts.str.fullmatch(r"\d{8}").all()
-    ):
-        return columns, pd.Index(_day_numbers(table, name, decimal), name="day")
-
-    def place_of(position: int) -> str:
-        return table.place(table.cells.index[position])
-
-    ordinal = table.find("doy") or table.find("day of year")
-    columns = [column for column in columns if column != ordinal] or columns
-    stamps = merge_stamps(column_stamps(table, columns), place_of)
-    stamps = settle_order(stamps, day_first, table.origin)
-    if ordinal and not stamps["month"].any():
-        first = to_dates(stamps.assign(month=1, day=1), place_of)
-        elapsed = pd.to_timedelta(_day_numbers(table, ordinal, decimal) - 1, unit="D")
-        return [*columns, ordinal], pd.DatetimeIndex(first + elapsed, name="time").as_unit("us")
-    if stamps["number"].between(1, 12).all():
-        stamps["month"] = stamps["number"]
-    if not stamps["month"].any() or not stamps["year"].any():
-        raise InputError(
-            f"{table.origin}: {listing(columns)} gives neither dates nor day numbers. Name a "
-            "column that does, or the year, month and day columns, with time=."
-        )
-    if not stamps["day"].any():
-        stamps["day"] = 1
-    dates = to_dates(stamps, place_of) + stamps["second"].to_numpy().astype("timedelta64[s]")
-    return columns, pd.DatetimeIndex(dates, name="time").as_unit("us")

@@ -1,7 +1,9 @@
 """Numbers as people write them."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,9 @@ MISSING = frozenset(
     | {"nr", "no data", "?", ".", "..", "...", "…", "\\n", "ไม่มีข้อมูล"}
 )
 
+_SAMPLE = 2500  # cells from the top of a column, and as many from all along it
+_LARGEST_EXACT = 2.0**53
+_FRACTION = re.compile(r"[.,](?!0*$|\d{3}$)\d+$|^0[.,]0*[1-9]")
 _SPACED = re.compile(r"[+-]?\d{1,3}([ '’]\d{3})+([.,]\d+)?")
 _EITHER_MARK = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = {
@@ -33,6 +38,7 @@ def _tidy(text: str) -> str:
     return re.sub("[ '’]", "", text) if _SPACED.fullmatch(text) else text
 
 
+@lru_cache(maxsize=65536)
 def is_number(text: str) -> bool:
     """Whether `text` is a number with either decimal mark."""
     text = _tidy(text)
@@ -49,9 +55,31 @@ def is_value(text: str) -> bool:
     return bool(text) and (is_number(text) or is_missing(text))
 
 
+def sample_of(texts: pd.Series) -> list[str]:
+    """Enough of a column to tell what it holds."""
+    cells = texts.to_numpy(dtype=object)
+    return [*cells[:_SAMPLE], *cells[_SAMPLE :: len(cells) // _SAMPLE + 1]]
+
+
+def loose_counts(cells: pd.DataFrame) -> np.ndarray:
+    """Whole numbers, or 0. Only to compare with totals, which may be formatted apart."""
+
+    def read(text: str) -> float:
+        digits = re.sub(r"[.,]0{1,2}$|\D", "", text)
+        return min(float(digits), _LARGEST_EXACT) if digits and is_number(text) else 0.0
+
+    codes, distinct = pd.factorize(cells.to_numpy(dtype=object).ravel())
+    return np.array([read(text) for text in distinct])[codes].reshape(cells.shape)
+
+
+def is_whole(texts: pd.Series) -> bool:
+    """Whether a column could hold counts: none of its numbers is sure to have a fraction."""
+    return not any(map(_FRACTION.search, filter(is_number, set(sample_of(texts)))))
+
+
 def is_numeric(texts: pd.Series) -> bool:
     """Whether a column is mostly numbers. A few bad cells must not hide it: they get reported."""
-    shares = texts.iloc[:5000].value_counts()
+    shares = Counter(sample_of(texts))
     filled = {text: n for text, n in shares.items() if text in DASHES or not is_missing(text)}
     numbers = sum(n for text, n in filled.items() if is_value(text))
     return numbers > 0 and 2 * numbers >= sum(filled.values())
@@ -65,7 +93,7 @@ def parse_numbers(
     decimal: str | None = None,
     whole: bool = False,
     missing: Iterable[str] = (),
-    advice: str = "",
+    advice: Callable[[str], str] | None = None,
 ) -> np.ndarray:
     """Floats for a flat array of cells, NaN where missing.
 
@@ -93,7 +121,8 @@ def parse_numbers(
         elif is_number(text):
             raise InputError(f"{describe(code)} does not fit the decimal mark {decimal!r}.")
         if not np.isfinite(values[code]):
-            raise InputError(f"{describe(code)} is not a number. {advice}".rstrip())
+            ending = f" {advice(distinct[code][:60])}" if advice else ""
+            raise InputError(f"{describe(code)} is not a number.{ending}")
     return values[codes]
 
 

@@ -15,6 +15,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_HEAD = 4000  # bytes that are searched for the zeros of UTF-16
+_UTF16_ZEROS = 1 / 8  # of the bytes; digits and delimiters give that many in any script
+_SAMPLE_LINES, _SAMPLE_WIDTH = 500, 2000
+_THAI_SLIPS = 0.01  # misspellings for each consonant, which typists make and other scripts exceed
 
 
 def decode(raw: bytes, name: str, encoding: str | None) -> str:
@@ -38,15 +42,17 @@ def _detect(raw: bytes, name: str) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
-    even, odd = raw[:4000:2].count(0), raw[1:4000:2].count(0)
-    if max(even, odd) > min(len(raw), 4000) / 8:
+    even, odd = raw[:_HEAD:2].count(0), raw[1:_HEAD:2].count(0)
+    if max(even, odd) > min(len(raw), _HEAD) * _UTF16_ZEROS:
         return "utf-16-le" if odd > even else "utf-16-be"
-    if b"\0" in raw[:4000] or _decodes(raw, "utf-8"):
+    if b"\0" in raw[:_HEAD] or _decodes(raw, "utf-8"):
         return "utf-8"
 
     # Statistical detection is unreliable on a table with a handful of words, so the two expected
     # code pages are told apart by shape: accented letters sit among ASCII ones, Thai ones do not.
-    sample = b"\n".join([line[:2000] for line in raw.splitlines() if not line.isascii()][:500])
+    sample = b"\n".join(
+        [line[:_SAMPLE_WIDTH] for line in raw.splitlines() if not line.isascii()][:_SAMPLE_LINES]
+    )
     letters = len(re.findall(rb"[\xa1-\xaf\xb1-\xff]", sample))
     accents = len(re.findall(rb"(?<=[A-Za-z])[\xa1-\xff]|[\xa1-\xff](?=[A-Za-z])", sample))
     mixed = any(_decodes(line, "utf-8") for line in sample.split(b"\n"))
@@ -74,4 +80,4 @@ def _spelt_as_thai(text: str) -> bool:
     stray_sign = "(?<![ก-ฮ])[\u0e31\u0e34-\u0e3a]|(?<![ก-\u0e4e])[\u0e47-\u0e4eะา]"
     stray_letter = "[เ-ไ](?![ก-ฮเ])|[ก-ฮ][๐-๙]+[ก-ฮ]|[ฃฅฦ฿๏๚๛]"
     faults = len(re.findall(f"{stray_sign}|{stray_letter}", text))
-    return faults <= len(re.findall("[ก-ฮ]", text)) / 100
+    return faults <= len(re.findall("[ก-ฮ]", text)) * _THAI_SLIPS

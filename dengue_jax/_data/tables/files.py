@@ -24,12 +24,15 @@ PathLike = str | os.PathLike[str]
 Sheets = str | int | Sequence[str | int] | None
 Row = tuple[int, list[str]]  # the line number, and the cells
 
-# A table is held as Python strings, about 70 bytes a cell: these keep that under 1 GB.
+# A table is held as Python strings, at most about 70 bytes a cell: these keep that under 1 GB.
 MAX_BYTES = 100_000_000
 MAX_CELLS = 10_000_000
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx")
 _END = "\0"
+_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
+# What is searched for the delimiter.
+_SAMPLE_SIZE, _SAMPLE_LINES, _SAMPLE_WIDTH = 200_000, 200, 20_000
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Grid:
     sheet: str
     delimiter: str
     rows: list[Row]
+    hidden: bool = False  # and so not read
 
 
 def read_bytes(path: PathLike) -> bytes:
@@ -68,10 +72,9 @@ def read_grids(path: PathLike, sheet: Sheets, encoding: str | None) -> list[Grid
         grids = _unpack(raw, name, sheet, encoding)
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
         raise InputError(f"{name} is damaged or encrypted ({error}).") from None
-    grids = [grid for grid in grids if grid.rows]
-    if not grids:
+    if not any(grid.rows for grid in grids):
         raise InputError(f"{name} is empty.")
-    return grids
+    return [grid for grid in grids if grid.rows or grid.hidden]
 
 
 def _unpack(raw: bytes, name: str, sheet: Sheets, encoding: str | None) -> list[Grid]:
@@ -144,6 +147,7 @@ def _workbook_grids(raw: bytes, name: str, sheet: Sheets) -> list[Grid]:
             for title in _choose(titles, sheet):
                 page, origin = book[title], f"{name}, sheet {title.strip()!r}"
                 if sheet is None and page.sheet_state != "visible":
+                    grids.append(Grid(origin, title.strip(), "", [], hidden=True))
                     continue
                 page.reset_dimensions()  # the declared size is often wrong
                 rows = enumerate(([_cell_text(cell) for cell in row] for row in page.values), 1)
@@ -166,8 +170,9 @@ def _cell_text(value: object) -> str:
 
 def _collect(rows: Iterable[Row], origin: str) -> list[Row]:
     kept, width = [], 0
+    once: dict[str, str] = {}  # most cells repeat another, and can share its memory
     for line, cells in rows:
-        cells = [cell.strip() for cell in cells]
+        cells = [once.setdefault(text, text) for text in map(str.strip, cells)]
         if any(cells):
             kept.append((line, cells))
             width = max(width, len(cells))
@@ -183,7 +188,7 @@ def _text_grid(text: str, origin: str, sheet: str) -> Grid:
     if declared:
         delimiter, text = declared[1], text[declared.end() :]
     else:
-        delimiter = _find_delimiter(text[:200_000])
+        delimiter = _find_delimiter(text[:_SAMPLE_SIZE])
     try:
         rows = _collect(_split(f"{text}\n{_END}", delimiter), origin)
     except csv.Error as error:
@@ -195,7 +200,8 @@ def _text_grid(text: str, origin: str, sheet: str) -> Grid:
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    lines = (line[0] for line in _LINE.finditer(text))  # a StringIO takes 4 bytes a character
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = 1
     for cells in reader:
         yield line, cells
@@ -204,7 +210,7 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
 
 def _find_delimiter(sample: str) -> str:
     """The delimiter that gives the most rows of one width with a value in them."""
-    lines = [line[:20_000] for line in sample.splitlines() if line.strip()][:200]
+    lines = [line[:_SAMPLE_WIDTH] for line in sample.splitlines() if line.strip()][:_SAMPLE_LINES]
 
     def score(delimiter: str) -> tuple[int, int]:
         rows = [row for line in lines for _, row in _split(line, delimiter) if len(row) > 1]

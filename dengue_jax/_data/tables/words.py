@@ -1,19 +1,27 @@
-"""The words that mark a column or a row, in English, Thai, Portuguese and Spanish."""
+"""The words that mark a column or a row, other than those of the calendar.
+
+They only suggest what a column is. The readers check that against what it holds.
+"""
 
 import re
 import unicodedata
 from functools import lru_cache
 
 _THAI_DIGITS = str.maketrans("๐๑๒๓๔๕๖๗๘๙", "0123456789")
-_WORD = re.compile(r"\d+|[\u0e01-\u0e4e]+|[^\W\d_]+")
+# The scripts from India to Cambodia write vowels as marks, which \w does not match.
+_WORD = re.compile(
+    r"\d+|[\u0e01-\u0e4e]+|(?:(?!\d)[\u0900-\u0dff\u0e80-\u0eff\u1000-\u109f\u1780-\u17d3])+"
+    r"|[^\W\d_]+"
+)
+_LONGEST_NAME = 60  # letters; more is a sentence
 
 
 def plain(text: str) -> str:
-    """`text` without Latin accents, full-width forms or Thai digits."""
+    """`text` without Latin or Arabic accents, full-width forms or Thai digits."""
     if text.isascii():
         return text
     text = unicodedata.normalize("NFKD", text).translate(_THAI_DIGITS)
-    return re.sub("[\u0300-\u036f]", "", text)
+    return re.sub("[\u0300-\u036f\u064b-\u065f]", "", text)
 
 
 @lru_cache(maxsize=65536)
@@ -27,86 +35,109 @@ def fold(text: object) -> str:
     return "".join(words(str(text)))
 
 
-def _set(text: str) -> frozenset[str]:
+def vocabulary(text: str) -> frozenset[str]:
     return frozenset(plain(text).split())
 
 
-def mentions(text: str, vocabulary: frozenset[str]) -> bool:
-    """Whether a word of `text` is in `vocabulary`. Thai has no spaces, so it matches inside."""
+def mentions(text: str, known: frozenset[str]) -> bool:
+    """Whether a word of `text` is in `known`. Thai has no spaces, so it matches inside."""
     found = words(text)
-    if vocabulary.intersection(found) or "".join(found) in vocabulary:
+    if known.intersection(found) or "".join(found) in known:
         return True
     return not text.isascii() and any(
-        not word.isascii() and word in "".join(found) for word in vocabulary
+        not word.isascii() and word in "".join(found) for word in known
     )
 
 
-def says_only(text: str, vocabulary: frozenset[str], filler: frozenset[str]) -> bool:
-    """Whether `text` has a word of `vocabulary`, and otherwise only `filler`."""
-    known = sorted(vocabulary | filler, key=len, reverse=True)
-    whole = re.fullmatch(f"(?:{'|'.join(known)})+", fold(text)[:60])
-    return bool(whole) and mentions(text, vocabulary)
+def says_only(text: str, known: frozenset[str], filler: frozenset[str]) -> bool:
+    """Whether `text` has a word of `known`, and otherwise only `filler`."""
+    if not mentions(text, known):
+        return False
+    folded, allowed, reached = fold(text)[:_LONGEST_NAME], known | filler, [0]
+    for end in range(1, len(folded) + 1):
+        if any(folded[start:end] in allowed for start in reached):
+            reached.append(end)
+    return reached[-1] == len(folded)
 
 
-YEAR = _set("year years yr yyyy ano anio epiyear isoyear ปี พศ คศ")
-MONTH = _set("month months mon mth mo mm mes เดือน")
-WEEK = _set(
-    "week weeks wk ww w ew se sem semana epiweek eweek isoweek weeknum weekno weekofyear สัปดาห์"
+YEAR = vocabulary("year years yr yyyy ano anio annee epiyear isoyear ปี พศ คศ")
+DATE = vocabulary("date time period data fecha periodo datetime timestamp tanggal tarikh วันที่")
+START = vocabulary("start starting begin beginning from commencing ini inicio เริ่ม")
+END = vocabulary("end ending ended to until fim fin final สิ้นสุด")
+EPIDEMIOLOGICAL = vocabulary(
+    "epi epiweek eweek ew se epidemiological epidemiology epidemiologica epidemiologicas "
+    "epidemiologi epidemiologique mmwr"
 )
-DAY = _set("day dd dy dia วัน")
-DATE = _set("date time period data fecha periodo datetime timestamp วันที่")
-START = _set("start starting begin beginning from commencing ini inicio เริ่ม")
-END = _set("end ending ended to until fim fin final สิ้นสุด")
-EPIDEMIOLOGICAL = _set("epi epiweek eweek ew se epidemiological epidemiology epidemiologica mmwr")
-FISCAL = _set("fiscal fy งบประมาณ")
-TIME_FILLER = EPIDEMIOLOGICAL | _set(
-    "of the no num number name iso calendar report reporting onset be ce ad de do ที่ year"
+FISCAL = vocabulary("fiscal fy งบประมาณ")
+TIME_FILLER = EPIDEMIOLOGICAL | vocabulary(
+    "of the no num number name iso calendar report reporting onset be ce ad de do ke ที่ year"
 )
 
-COUNT = _set("cases case casos count counts patient patients dengue ผู้ป่วย ป่วย ไข้เลือดออก จำนวน")
-COUNT_FILLER = _set(
-    "total number num no n of de fever reported notified notificados new weekly monthly "
+COUNT = vocabulary(
+    "cases case casos count counts patient patients dengue kasus kes ผู้ป่วย ป่วย ไข้เลือดออก จำนวน"
+)
+COUNT_FILLER = vocabulary(
+    "total number num no n of de fever reported notified notificados new weekly monthly jumlah "
     "ราย คน โรค รวม ทั้งหมด"
 )
-NOT_COUNT = _set(
-    "death deaths obitos muertes rate incidence percent population pop id code temp temperature "
-    "rain rainfall humidity age cumulative ตาย เสียชีวิต อัตรา ประชากร ลำดับ รหัส อายุ สะสม"
+AMOUNT = vocabulary("n value valor freq frequency conteo cantidad quantidade jumlah nombre")
+RUNNING = vocabulary(
+    "cumulative cumulated cumul cum accum accumulated acumulado acumulados acumulada acumuladas "
+    "acum kumulatif terkumpul ytd สะสม"
 )
-POPULATION = _set("population pop populacao poblacion inhabitants nh ประชากร")
+POPULATION = vocabulary("population pop populacao poblacion penduduk inhabitants nh ประชากร")
+AGE = vocabulary("age ages edad idade etaria etario umur usia อายุ")
+SEX = vocabulary("sex gender sexo sexe genero kelamin jantina เพศ")
+CODE = vocabulary("id code cod codigo kode geocode geocodigo pcode ubigeo zip รหัส ลำดับ")
+MEASURE = POPULATION | vocabulary(
+    "death deaths died killed obitos muertes fallecidos defunciones meninggal kematian rate "
+    "incidence incidencia tasa taxa cfr percent temp temperature rain rainfall precipitation "
+    "humidity latitude longitude ตาย เสียชีวิต อัตรา"
+)
 
-REGION = _set(
+REGION = vocabulary(
     "region province prov state district county city area areas country location place adm "
     "iso changwat amphoe municipality municipio municip uf estado provincia departamento "
-    "regiao จังหวัด อำเภอ ตำบล พื้นที่ เขต ภาค"
+    "regiao distrito provinsi kabupaten kecamatan negeri barangay "
+    "จังหวัด อำเภอ ตำบล พื้นที่ เขต ภาค"
 )
-STRATUM = _set("disease diagnosis sex gender age serotype indicator measure โรค เพศ อายุ")
-LEVEL = _set("level sres tres resolution ระดับ")
+# Less sure than those: enough to keep rows from being merged, but not to choose the region.
+LOCALITY = vocabulary(
+    "town village commune comuna canton parish ward subdistrict division zone zona localidad "
+    "bairro barrio kota desa kelurahan daerah wilayah mun dpto depto"
+)
+LEVEL = vocabulary("level sres tres resolution ระดับ")
+# Columns whose values divide the cases, so that their rows may be added up.
+STRATUM = AGE | SEX | vocabulary("serotype serotipo sorotipo severity")
+# Columns whose values say what is counted, so that their rows may not.
+SUBJECT = vocabulary(
+    "disease diseases diagnosis enfermedad evento doenca agravo penyakit maladie indicator "
+    "indicador measure metric variable โรค"
+)
+DENGUE = vocabulary("dengue denv df dhf dss dbd denggi ไข้เลือดออก เดงกี")
+OTHER_DISEASE = vocabulary(
+    "zika zikv chikungunya chikv chik malaria oropouche leptospirosis cholera typhoid influenza "
+    "measles covid hfmd amarilla amarela"
+)
 
-_TOTAL = _set("total totals subtotal totais sum")
-_WHOLE = _set(
-    "all overall national nationwide wholecountry allregions allprovinces average mean "
-    "ทั้งหมด ทั้งประเทศ ยอดรวม ผลรวม"
+_TOTAL = vocabulary("total totals subtotal totais totales sum")
+_WHOLE = vocabulary(
+    "all overall national nationwide wholecountry allregions allprovinces allages bothsexes "
+    "annual anual jumlah tongcong tongso 合计 总计 合計 總計 ทั้งหมด ทั้งประเทศ ยอดรวม ผลรวม"
 )
+AVERAGE = vocabulary("average mean")
 
 
 def is_total(text: str) -> bool:
     """Whether `text` labels a row or column that summarises others."""
     folded = fold(text)
-    return bool(_TOTAL.intersection(words(text))) or folded in _WHOLE or folded.startswith("รวม")
+    whole = folded in _WHOLE or folded in AVERAGE or folded.startswith("รวม")
+    return whole or not _TOTAL.isdisjoint(words(text))
 
 
-_MONTH_NAMES = (
-    "january jan janeiro enero ene มกราคม มค",
-    "february feb fevereiro fev febrero กุมภาพันธ์ กพ",
-    "march mar marco marzo มีนาคม มีค",
-    "april apr abril abr เมษายน เมย",
-    "may maio mai mayo พฤษภาคม พค",
-    "june jun junho junio มิถุนายน มิย",
-    "july jul julho julio กรกฎาคม กรกฏาคม กค",
-    "august aug agosto ago สิงหาคม สค",
-    "september sep sept setembro set septiembre กันยายน กย",
-    "october oct outubro out octubre ตุลาคม ตค",
-    "november nov novembro noviembre พฤศจิกายน พย",
-    "december dec dezembro dez diciembre dic ธันวาคม ธค",
-)
-MONTH_NUMBERS = {name: n for n, names in enumerate(_MONTH_NAMES, 1) for name in _set(names)}
+def not_a_count(name: str) -> str:
+    """What a column's name says that it holds in place of cases, if anything."""
+    for known, what in ((AGE, "an age"), (CODE, "a code"), (MEASURE, "another measure")):
+        if mentions(name, known):
+            return what
+    return ""

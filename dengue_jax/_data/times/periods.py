@@ -6,11 +6,18 @@ import pandas as pd
 from ..._errors import InputError, listing, warn
 from ..tables import words as w
 from ..tables.advice import option
+from ..tables.calendar import unit_words
 from ..tables.stamps import Stamp, parse_stamp
-from .columns import settle_order, to_dates
+from .dates import settle_order, to_dates
 from .weeks import week_starts
 
 _DAY = np.timedelta64(1, "D")
+_STEPS = (1, 7, 14, 28)  # days between reports, other than a month
+_SHORTEST_MONTH = 25  # days between dates that stand for months, such as their last working days
+_WEEK_SLACK = 3  # days by which a week is cut or stretched to meet the new year, as in San Juan
+_NEW_YEAR = 9  # days on either side of it, in which such a week may be of any length
+_LONGEST_PERIOD = 366
+_SPACED_EVENTS = 4  # dates of single cases that fall on one weekday, or firsts, not by chance
 
 
 def reporting_year(cases: pd.DataFrame) -> pd.Series:
@@ -23,18 +30,24 @@ def middle(cases: pd.DataFrame) -> pd.Series:
     return cases["start"] + (cases["end"] - cases["start"]) / 2
 
 
-def with_periods(records: pd.DataFrame, day_first: bool | None, weeks: str | None) -> pd.DataFrame:
-    """The records, with dates in `start` and `end`."""
-    records = _settle_numbers(records)
+def with_periods(
+    records: pd.DataFrame, day_first: bool | None, weeks: str | None, events: bool = False
+) -> pd.DataFrame:
+    """The records, with dates in `start` and `end`, and `spare` for a week 53 that cannot be.
+
+    An empty such week is left out. The dates of `events` need not be evenly spaced.
+    """
+    records = settle_numbers(records)
     origin = records["origin"].iloc[0]
-    ends = pd.DataFrame([parse_stamp(text, "date") or Stamp() for text in records["end"]])
+    codes, distinct = pd.factorize(records["end"])
+    ends = pd.DataFrame([parse_stamp(text, "date") or Stamp() for text in distinct]).take(codes)
     # One order serves both columns, and either may be the one that shows it.
-    both = pd.concat([records[list(Stamp._fields)], ends.astype(int)], ignore_index=True)
+    both = pd.concat([records[list(Stamp._fields)], ends.astype(np.int32)], ignore_index=True)
     both = settle_order(both, day_first, origin)
     stamps, ends = both[: len(records)], both[len(records) :]
 
     start = np.empty(len(records), "datetime64[D]")
-    end = start.copy()
+    end, spare = start.copy(), np.zeros(len(records), bool)
     dated = (stamps["day"] > 0).to_numpy()
     weekly = ~dated & (stamps["week"] > 0).to_numpy()
     calendar = ~dated & ~weekly
@@ -43,24 +56,51 @@ def with_periods(records: pd.DataFrame, day_first: bool | None, weeks: str | Non
         dates = to_dates(stamps[dated], lambda at: _place(rows, at))
         if (rows["end"] != "").any():
             start[dated], end[dated] = dates, _stated_ends(rows, dates, to_dates(ends[dated], None))
+        elif events and not _stand_for_periods(dates):
+            start[dated], end[dated] = dates, dates
         else:
-            start[dated], end[dated] = _spans(rows, dates)
+            start[dated], end[dated] = _spans(rows.assign(region="") if events else rows, dates)
     if weekly.any():
-        start[weekly] = week_starts(records[weekly], weeks)
+        start[weekly], spare[weekly] = week_starts(records[weekly], weeks)
         end[weekly] = start[weekly] + 6 * _DAY
     if calendar.any():
         months = stamps[calendar]
         first = to_dates(months.assign(month=months["month"].clip(lower=1), day=1), None)
         start[calendar], end[calendar] = _months(first, np.where(months["month"] > 0, 1, 12))
     records = records.assign(start=start.astype("datetime64[us]"), end=end.astype("datetime64[us]"))
-    return records[records["start"].notna()]
+    return records.assign(spare=spare)[records["start"].notna()]
+
+
+def _stand_for_periods(dates: np.ndarray) -> bool:
+    """Whether the dates of single cases were rounded to their weeks or months."""
+    days = pd.DatetimeIndex(np.unique(dates))
+    rounded = days.is_month_start.all() or days.day_of_week.nunique() == 1
+    return len(days) >= _SPACED_EVENTS and bool(rounded)
+
+
+def warn_of_seasons(records: pd.DataFrame) -> None:
+    """Weeks 27 to 52 and then 1 to 26 under one year, which cannot be the calendar year of all."""
+    rows = records[records["day"] == 0].drop_duplicates(["region", "start"])
+    step = rows.groupby("region")["start"].diff().dt.days
+    number = np.maximum(rows["week"], rows["month"])
+    # Back to the start of the year, from its last period, with a period in order on either side.
+    wraps = (number == 1) & (number.shift() >= np.where(rows["week"] > 0, 52, 12))
+    wraps &= (rows["year"] == rows["year"].shift()) & (step < 0)
+    wraps &= (number.shift(2) == number.shift() - 1) & (number.shift(-1) == 2)
+    wraps &= rows["line"] > rows["line"].shift()
+    if wraps.any():
+        warn(
+            f"{_place(rows, int(wraps.argmax()))}: the periods start again at 1 under the same "
+            "year. If that is a season or a fiscal year, some are dated a year wrong: write the "
+            "calendar year on each row."
+        )
 
 
 def _place(records: pd.DataFrame, at: int) -> str:
     return f"{records['origin'].iloc[at]}, line {records['line'].iloc[at]}"
 
 
-def _settle_numbers(records: pd.DataFrame) -> pd.DataFrame:
+def settle_numbers(records: pd.DataFrame) -> pd.DataFrame:
     """Decide whether 2013-07, or a column headed 7, is a month or a week."""
     number = records["number"]
     if not number.any():
@@ -71,16 +111,19 @@ def _settle_numbers(records: pd.DataFrame) -> pd.DataFrame:
             f"{_place(records, 0)} has a time of its own, and also columns headed by numbers. "
             f"Give {option('cases', 'COLUMN')}, or {option('region', 'columns')}."
         )
+    weekly = w.mentions(context, unit_words("week") | {"weekly"})
+    monthly = w.mentions(context, unit_words("month") | {"monthly"})
+    name = records["numbered"].iloc[int(number.argmax())]
     if (records["month"][number > 0] > 0).any():
         part = "day"
     elif number.max() > 12 and (number.max() > 31 or number.nunique() > 13):
         part = "week"
-    elif number.max() > 12 and not w.mentions(context, w.WEEK):
+    elif number.max() > 12 and not weekly:
         raise InputError(
             f"{_place(records, int(number.argmax()))}: {number.max()} is not a month. "
-            "If these are weeks, write them like 2013-W13."
+            f"If these are weeks, give {option('time', f'week={name}')}."
         )
-    elif w.mentions(context, w.WEEK | {"weekly"}) and not w.mentions(context, w.MONTH):
+    elif weekly and not monthly:
         part = "week"
     else:
         part = "month"
@@ -110,7 +153,9 @@ def _spans(records: pd.DataFrame, dates: np.ndarray) -> tuple[np.ndarray, np.nda
     name = records["time_name"].iloc[0]
     index = pd.DatetimeIndex(dates)
     month_ends = index.is_month_end.all()
-    if (month_ends or index.day.nunique() == 1) and (len(gaps) or w.mentions(name, w.MONTH)):
+    if (month_ends or index.day.nunique() == 1) and (
+        len(gaps) or w.mentions(name, unit_words("month"))
+    ):
         step = np.gcd.reduce(np.diff(np.unique(dates.astype("datetime64[M]")).astype(int)))
         length = 12 if step and step % 12 == 0 else 3 if step == 3 and len(gaps) > 1 else 1
         back = np.timedelta64(length - 1 if month_ends else 0, "M")
@@ -118,23 +163,25 @@ def _spans(records: pd.DataFrame, dates: np.ndarray) -> tuple[np.ndarray, np.nda
 
     step = int(pd.Series(gaps).mode().min()) if len(gaps) else 0
     step = 7 if len(gaps) and not (gaps % 7).any() and gaps.min() == 7 else step
-    if 28 <= step <= 31 and gaps.min() >= 25 and (gaps % 28).any():
+    if 28 <= step <= 31 and gaps.min() >= _SHORTEST_MONTH and (gaps % 28).any():
         return _months(dates, 1)
-    # A week may be cut or stretched to meet the new year, as in San Juan's series.
-    slack = 3 if step == 7 else 0
-    at_new_year = ((index.day_of_year > 355) | (index.day_of_year < 9)) & (step == 7)
+    if step not in _STEPS and 2 * (np.diff(np.unique(dates)) == _DAY).sum() > len(np.unique(dates)):
+        return dates, dates  # daily, though each region has cases on few days
+    slack = _WEEK_SLACK if step == 7 else 0
+    at_new_year = ((index.day_of_year >= 365 - _NEW_YEAR) | (index.day_of_year < _NEW_YEAR)) & (
+        step == 7
+    )
     closes = w.mentions(name, w.END) and not w.mentions(name, w.START)
     gap = since if closes else until
     uneven = (gap < step - slack) & ~at_new_year
     a_month_apart = (until >= 28) & (until <= 31) & ~(since < 28)
     uneven |= a_month_apart & (index.is_month_start | index.is_month_end) & (until % 7 > 0)
-    if step not in (1, 7, 14, 28) or uneven.any():
+    if step not in _STEPS or uneven.any():
         raise InputError(
             f"{_place(records, int(uneven.argmax()))}: the dates are not evenly daily, weekly or "
-            "monthly, so the length of each period is unknown. Check "
-            f"{option('day_first', True)}, keep one series with "
-            f"{option('where', {'COLUMN': 'VALUE'})}, or name a start and an end column with "
-            f"{option('time', ['START', 'END'])}."
+            "monthly, so the length of each period is unknown. If each date stands for that day "
+            f"alone, give {option('time', [name, name])}. Otherwise keep one series with where "
+            "(--where), or name a start and an end column with time (--time)."
         )
     if step == 7 and (index.day_of_week == 5).all() and not w.mentions(name, w.START | w.END):
         warn(
@@ -148,9 +195,9 @@ def _spans(records: pd.DataFrame, dates: np.ndarray) -> tuple[np.ndarray, np.nda
 def _stated_ends(records: pd.DataFrame, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     days = (ends - starts) / _DAY
     _, until = _gaps(records, starts)
-    if np.mean(days == until) >= 0.5:  # each period ends on the day that the next begins
+    if 2 * np.sum(days == until) >= len(days):  # each period ends on the day that the next begins
         ends = ends - _DAY
-    wrong = ~((days >= 0) & (days <= 366))
+    wrong = ~((days >= 0) & (days <= _LONGEST_PERIOD))
     if wrong.any():
         ends = np.where(wrong, _spans(records, starts)[1], ends)
         places = [_place(records, int(at)) for at in np.flatnonzero(wrong)]

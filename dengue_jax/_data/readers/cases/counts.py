@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...._errors import InputError, warn
 from ...tables import words as w
-from ...tables.advice import option
+from ...tables.advice import as_list, option
 from ...tables.cells import DASHES, parse_numbers
 from ...tables.table import Table
 from .options import CaseOptions
@@ -18,9 +18,10 @@ _FILL_VALUES = (-99, -999, -9999, -99999)
 def read_counts(table: Table, columns: list[str], options: CaseOptions, whole: Table) -> np.ndarray:
     """The counts in `columns`, a row for each of the table's. `whole` is the unfiltered table."""
     texts = table.flat(columns)
-    zero = {marker.lower() for marker in options.zero}
-    dashes = DASHES.intersection(texts) - {*zero, *options.missing}
-    if dashes and _dash_is_zero(whole, columns, min(dashes)):
+    zero = {str(marker).lower() for marker in as_list(options.zero)}
+    missing = [str(marker) for marker in as_list(options.missing)]
+    dashes = DASHES.intersection(texts) - {*zero, *missing}
+    if dashes and _dash_is_zero(whole, columns, min(dashes), options):
         zero |= dashes
     if zero:
         texts = np.array(["0" if text.lower() in zero else text for text in texts], dtype=object)
@@ -31,16 +32,18 @@ def read_counts(table: Table, columns: list[str], options: CaseOptions, whole: T
         delimiter=table.delimiter,
         decimal=options.decimal,
         whole=True,
-        missing=options.missing,
-        advice=f"Correct it, or say what it means: {option('missing', 'TEXT')} or "
-        f"{option('zero', 'TEXT')}.",
+        missing=missing,
+        advice=lambda text: (
+            f"Correct it, or say what it means: {_adding('missing', missing, text)} or "
+            f"{_adding('zero', options.zero, text)}."
+        ),
     )
     counts[np.isin(counts, _FILL_VALUES)] = np.nan
     if (counts < 0).any():
         at = int((counts < 0).argmax())
         raise InputError(
             f"{place(at)}: a count cannot be {texts[at]}. "
-            f"If that marks a gap, give {option('missing', texts[at])}."
+            f"If that marks a gap, give {_adding('missing', missing, texts[at])}."
         )
     if (counts % 1 > 0).any():
         at = int((counts % 1 > 0).argmax())
@@ -48,9 +51,17 @@ def read_counts(table: Table, columns: list[str], options: CaseOptions, whole: T
     return counts.reshape(-1, len(columns))
 
 
-def _dash_is_zero(table: Table, columns: list[str], dash: str) -> bool:
+def _adding(name: str, given: object, marker: str) -> str:
+    """Advice that keeps the markers which the user has already given."""
+    return option(name, [*as_list(given), marker] if as_list(given) else marker)
+
+
+def _dash_is_zero(table: Table, columns: list[str], dash: str, options: CaseOptions) -> bool:
     present = set(pd.unique(table.flat(columns)))
-    as_zero, as_missing = option("zero", dash), option("missing", dash)
+    as_zero, as_missing = (
+        _adding("zero", options.zero, dash),
+        _adding("missing", options.missing, dash),
+    )
     if "0" in present:
         warn(
             f"{table.origin} has zeros as well as {dash!r}, so {dash!r} is read as missing. "

@@ -1,0 +1,190 @@
+"""A reading is checked against the file: its totals, its rises, and its every line."""
+
+import contextlib
+import random
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dengue_jax._cli.main import main
+from dengue_jax._data.readers.cases.read import read_cases
+from dengue_jax._data.readers.points import read_points
+from dengue_jax._data.readers.series import read_series
+from dengue_jax._errors import DengueJaxWarning, InputError
+
+BULLETIN = """Dengue in 2021
+No,District,Population,Jan,Feb,Mar,Total,Rate
+1,Ayr,9000,4,,11,15,1.7
+2,=Rye,4000,2,6,1,9,2.3
+,Total,13000,6,6,12,24,1.8
+Source: the district office"""
+
+
+def wide(counts):
+    """A table of weeks from an array by region."""
+    header = ",".join(f"2021-W{week:02}" for week in range(1, counts.shape[1] + 1))
+    rows = (f"r{i:02},{','.join(map(str, row))}" for i, row in enumerate(counts))
+    return "\n".join([f"Epi weeks\narea,{header}", *rows])
+
+
+def outbreaks(seed, regions=5, weeks=30):
+    rng = np.random.default_rng(seed)
+    season = np.exp(2 * np.sin(np.arange(weeks) / 8))
+    return rng.poisson(
+        season * rng.gamma(4, 2, (regions, 1)) * rng.gamma(6, 1 / 6, (regions, weeks))
+    )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2021\narea,Jan,Feb\nAyr,4,1\nRye,2,6\nTotal,6,{7}",
+        "2021\narea,Jan,Feb,Jumlah\nAyr,4,1,5\nRye,2,6,{8}",
+        "area,Jan 2021,Feb 2021,Total 2021,Jan 2022,Total 2022\nAyr,4,1,{5},2,2",
+        "area,month,cases\nAyr,2021-01,4\nAyr,2021-02,1\nRye,2021-01,2\nRye,2021-02,6\n"
+        "Total,2021-01,6\nTotal,2021-02,{7}",
+        "year,month,cases\n2021,1,4\n2021,2,1\n2021,Total,{5}\n2022,1,2\n2022,Total,2",
+        "month,cases\n2021-01,4\n2021-02,1\n,{5}",
+    ],
+)
+def test_stated_totals_are_checked(saved, text):
+    right = read_cases(saved(text.replace("{", "").replace("}", "")))
+    with pytest.warns(DengueJaxWarning, match="do not add up|have no time"):
+        wrong = read_cases(saved(text.replace("{", "").replace("}", "0")))
+    pd.testing.assert_frame_equal(right, wrong)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_regions_that_contain_others(saved, seed):
+    counts = outbreaks(seed, regions=7)
+    read_cases(saved(wide(counts)))
+    listed, unlisted = counts[:6], counts[6] // 3
+    unions = [listed.sum(axis=0) + unlisted, listed.sum(axis=0) + 2 * unlisted]
+    with pytest.warns(DengueJaxWarning, match="'r07', 'r06'.*may be a total"):
+        read_cases(saved(wide(np.vstack([listed, *unions]))))
+    with pytest.warns(DengueJaxWarning, match="'r07' that of r0[14], r0[14]"):
+        read_cases(saved(wide(np.vstack([counts, counts[1] + counts[4]]))))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_running_totals_give_back_their_counts(saved, seed):
+    counts = outbreaks(seed)
+    path = saved(wide(counts.cumsum(axis=1)))
+    with pytest.raises(InputError, match="running totals"):
+        read_cases(path)
+    assert list(read_cases(path, cumulative=True)["cases"]) == list(counts.ravel())
+    with pytest.raises(InputError, match="not running totals"):
+        read_cases(saved(wide(counts)), cumulative=True)
+
+
+def test_one_region_of_running_totals_among_counts(saved):
+    counts = outbreaks(0)
+    counts[2] = counts[2].cumsum()
+    with pytest.warns(DengueJaxWarning, match="only ever rise in r02 2021"):
+        read_cases(saved(wide(counts)))
+
+
+@pytest.mark.parametrize(
+    ("totals", "message", "counts"),
+    [
+        ({1: 5, 2: 9, 13: 2, 14: 6}, None, [5, 4, 2, 4]),
+        ({1: 5, 2: "", 3: 5, 4: 6}, None, [5, 0, 0, 1]),
+        ({1: 5, 2: 9, 3: 8, 4: 12}, "falls", [5, 3, 0, 4]),
+        ({1: 5, 2: "", 3: 9}, "stretched", [5, 4]),
+        ({1: 5, 2: 0, 3: 9, 4: 12}, "dips|stretched", [5, 4, 3]),
+        ({11: 500, 12: 510, 13: 530}, "earlier periods", [np.nan, 10, 20]),
+        ({1: 50, 2: 70, 3: 90, 4: 3, 5: 8}, "start again", [50, 20, 20, 3, 5]),
+    ],
+)
+def test_awkward_running_totals(saved, totals, message, counts):
+    rows = (f"{2021 + (m - 1) // 12}-{(m - 1) % 12 + 1:02},{n}" for m, n in totals.items())
+    path = saved("\n".join(["month,cases", *rows]))
+    with pytest.warns(DengueJaxWarning, match=message) if message else contextlib.nullcontext():
+        cases = read_cases(path, cumulative=True)
+    np.testing.assert_array_equal(cases["cases"], counts)
+    if message == "stretched":
+        assert (cases["start"] - cases["end"].shift()).iloc[1] == pd.Timedelta(days=1)
+
+
+def test_a_line_list_counts_its_rows_and_its_empty_days(saved):
+    rng = np.random.default_rng(0)
+    days, places = rng.integers(0, 90, 200), rng.integers(0, 3, 200)
+    dates = pd.Timestamp("2021-11-20") + pd.to_timedelta(days, "D")
+    frame = pd.DataFrame(
+        {"onset date": dates, "district": np.array(list("abc"))[places], "age": 30}
+    )
+    cases = read_cases(saved(frame.to_csv(index=False)), cases="rows")
+    expected = np.zeros((3, np.ptp(days) + 1))
+    np.add.at(expected, (places, days - days.min()), 1)
+    assert list(cases["cases"]) == list(expected.ravel())
+    with pytest.warns(DengueJaxWarning, match="1 cases that have no time"):
+        read_cases(saved(frame.to_csv(index=False) + ",a,30"), cases="rows")
+
+
+def test_absent_periods(saved):
+    path = saved("area,epi week,cases\nAyr,2020-W10,4\nAyr,2020-W13,1\nRye,2020-W11,2")
+    missing = read_cases(path, absent="missing")
+    np.testing.assert_array_equal(missing["cases"].fillna(-1), [4, -1, -1, 1, -1, 2, -1, -1])
+    with pytest.warns(DengueJaxWarning, match="rest of its years"):
+        zeros = read_cases(path, absent="zero")
+    assert zeros.groupby("region")["cases"].agg(["size", "sum"]).values.tolist() == [
+        [53, 5],
+        [53, 2],
+    ]
+    assert zeros["start"].min() == pd.Timestamp("2019-12-29")
+
+
+def test_the_command_accounts_for_the_file(saved, tmp_path, capsys):
+    path, tidy = saved(BULLETIN), tmp_path / "tidy.csv"
+    assert main(["cases", str(path), "--output", str(tidy)]) == 0
+    shown = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+    assert {
+        "column used region District",
+        "column used cases of a period Jan, Feb, Mar",
+        "column set aside a row number No",
+        "column set aside another measure Population, Rate",
+        "column set aside a total of columns that are read Total",
+        "lines used 3-4 (2 in all)",
+        "lines set aside a title 1",
+        "lines set aside the header 2",
+        "lines set aside a total 5",
+        "lines set aside a note 6",
+        "Checked: the rows add up to the total on line 5.",
+        "total cases 24",
+        "missing counts 1",
+        "Ayr 3 1 15",
+    } <= set(shown)
+    assert "\n'=Rye,2021-01-01,2021-01-31,2\n" in tidy.read_text(encoding="utf-8")
+    again, first = read_cases(tidy), read_cases(path)
+    pd.testing.assert_frame_equal(again.drop(columns="region"), first.drop(columns="region"))
+    for target in (tidy, path):
+        assert main(["cases", str(path), "--output", str(target)]) == 2
+    assert main(["cases", str(path), "--output", str(path), "--overwrite"]) == 2
+    assert path.read_text(encoding="utf-8") == BULLETIN
+
+
+def test_the_command_shows_gaps(saved, capsys):
+    assert main(["cases", str(saved("month,cases\n2021-01,4\n2021-04,1"))]) == 0
+    assert "all 2021-02-01 to 2021-03-31" in capsys.readouterr().out
+
+
+def test_damaged_tables_are_read_or_refused(saved):
+    rng = random.Random(0)
+    odd = ["", "-", "Total", "2021", "53", "1e999", "9" * 400, "Jan", "#date", '"', "2021-02-30"]
+    sources = [BULLETIN, wide(outbreaks(0, 3, 4)), "year,week,sex,cases\n2020,53,F,4\n2021,1,M,2"]
+    outcomes = set()
+    for _ in range(120):
+        rows = [line.split(",") for line in rng.choice(sources).splitlines()]
+        for row in rng.choices(rows, k=2):
+            row[rng.randrange(len(row))] = rng.choice(odd)
+        path = saved("\n".join(map(",".join, rows)))
+        options = rng.choice([{}, {"cumulative": True}, {"cases": "rows"}, {"repeats": "sum"}])
+        for read, keywords in ((read_cases, options), (read_series, {}), (read_points, {})):
+            with warnings.catch_warnings(action="ignore", category=DengueJaxWarning):
+                try:
+                    outcomes.add(len(read(path, **keywords)) > 0)
+                except InputError:
+                    outcomes.add("refused")
+    assert outcomes == {True, "refused"}
