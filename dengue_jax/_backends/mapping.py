@@ -2,7 +2,7 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TypeVar
 
 import jax
@@ -21,33 +21,40 @@ Built = TypeVar("Built")
 
 
 class Mapped:
-    """`simd` and `opencl` raise `Unsupported` if the compiler cannot lower the jaxpr."""
+    """`simd` and `opencl` raise `Unsupported` if the compiler cannot lower the jaxpr.
 
-    def __init__(self, jaxpr: Jaxpr) -> None:
-        self.jaxpr = jaxpr
+    The arguments numbered in `shared` are the same for all points, which read one copy of them.
+    """
+
+    def __init__(self, jaxpr: Jaxpr, shared: Collection[int] = ()) -> None:
+        self.jaxpr, self._shared = jaxpr, shared
         self.dtype = "float32" if any(x.dtype == "float32" for x in jaxpr.in_avals) else "float64"
         self._built: dict[object, object] = {}
         self._locks: defaultdict[object, threading.Lock] = defaultdict(threading.Lock)
 
     def simd(self) -> SimdKernel:
-        return self._once("simd", lambda: SimdKernel(self.jaxpr))
+        return self._once("simd", lambda: SimdKernel(self.jaxpr, self._shared))
 
     def source(self) -> Source:
         def written() -> Source:
-            return Source(lower(self.jaxpr, has_fma=True, in_lanes=False), self.jaxpr.out_avals)
+            return Source(
+                lower(self.jaxpr, self._shared, has_fma=True, in_lanes=False), self.jaxpr.out_avals
+            )
 
         return self._once("source", written)
 
     def opencl(self, device: Device) -> Kernel:
         from .opencl.kernel import OpenClKernel  # pyopencl is slow to import
 
-        return self._once(device, lambda: OpenClKernel(self.jaxpr, self.source(), device))
+        return self._once(
+            device, lambda: OpenClKernel(self.jaxpr, self._shared, self.source(), device)
+        )
 
     def vmap(self, *, on_processor: bool = False) -> Kernel:
         """On JAX's default devices, unless `on_processor`."""
         platform = "cpu" if on_processor and has_cpu_platform() else None
         devices = tuple(jax.local_devices(backend=platform))
-        return self._once(devices, lambda: VmapKernel(self.jaxpr, devices))
+        return self._once(devices, lambda: VmapKernel(self.jaxpr, devices, self._shared))
 
     def _once(self, key: object, build: Callable[[], Built]) -> Built:
         with self._locks[key]:  # a worker's threads would otherwise each compile

@@ -3,12 +3,13 @@
 import re
 import threading
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
+from .._compiler.control import equations_in
 from .._types import Jaxpr
 from .kernel import FULL_CARD, Arrays, DeviceError, OutOfMemory, Tick
 from .threads import run_together
@@ -19,6 +20,7 @@ _SMALLEST_DEVICE_TILE = 1024  # an accelerator is no quicker on fewer, and each 
 _LARGEST_DEVICE_TILE = 2**18
 _SHARE_OF_DEVICE_MEMORY = 0.25  # two tiles are in flight, and XLA needs room of its own
 _WORKING_BYTES_PER_POINT = 8192
+_LIVE_ARRAYS = 4  # of the largest; a guess, which running out of memory corrects
 # XLA has no one type or text for it: these come from its allocators, the drivers and C++.
 _OUT_OF_MEMORY = re.compile(
     r"RESOURCE_EXHAUSTED|out.of.memory|(failed|unable) to allocate|bad_alloc|ALLOC_FAILED", re.I
@@ -30,14 +32,21 @@ class VmapKernel:
 
     name = "vmap"
 
-    def __init__(self, jaxpr: Jaxpr, devices: Sequence[jax.Device] | None = None) -> None:
+    def __init__(
+        self,
+        jaxpr: Jaxpr,
+        devices: Sequence[jax.Device] | None = None,
+        shared: Collection[int] = (),
+    ) -> None:
         self._inputs, self._outputs = jaxpr.in_avals, jaxpr.out_avals
         self._devices = list(devices or jax.local_devices())
-        self.mapped = jax.jit(jax.vmap(jaxpr_as_fun(jaxpr)))
+        self._axes = tuple(None if i in shared else 0 for i in range(len(self._inputs)))
+        self.mapped = jax.jit(jax.vmap(jaxpr_as_fun(jaxpr), self._axes))
         self._compiled: dict[tuple[jax.Device, int], jax.stages.Compiled] = {}
         self._lock = threading.Lock()
         result_bytes = sum(aval.size * aval.dtype.itemsize for aval in self._outputs)
-        point_bytes = _WORKING_BYTES_PER_POINT + 3 * result_bytes
+        point_bytes = max(_WORKING_BYTES_PER_POINT, _LIVE_ARRAYS * _largest_array(jaxpr))
+        point_bytes += 3 * result_bytes
         self.largest_tile = min(tile_size(device, point_bytes) for device in self._devices)
         self.on_processor = self._devices[0].platform == "cpu"
         kinds = dict.fromkeys(device.device_kind for device in self._devices)
@@ -86,8 +95,8 @@ class VmapKernel:
             # Padding repeats a real point: an invalid one could run to the step limit.
             rows = np.minimum(np.arange(now.start, now.start + tile), now[-1])
             columns = [
-                arg[np.minimum(rows, len(arg) - 1)].astype(aval.dtype)
-                for arg, aval in zip(args, self._inputs, strict=True)
+                arg[0 if axis is None else np.minimum(rows, len(arg) - 1)].astype(aval.dtype)
+                for arg, aval, axis in zip(args, self._inputs, self._axes, strict=True)
             ]
             try:
                 values = self.run_tile(columns, device)
@@ -109,11 +118,16 @@ class VmapKernel:
 
     def run_tile(self, columns: list[np.ndarray], device: jax.Device) -> list[np.ndarray]:
         on_device = jax.device_put(columns, device)
-        key = (device, len(columns[0]))
+        key = (device, len(columns[self._axes.index(0)]))
         with self._lock:
             if key not in self._compiled:
                 self._compiled[key] = self.mapped.lower(*on_device).compile()
         return jax.device_get(self._compiled[key](*on_device))
+
+
+def _largest_array(jaxpr: Jaxpr) -> int:
+    made = (var.aval for equation in equations_in(jaxpr) for var in equation.outvars)
+    return max((8 * getattr(aval, "size", 0) for aval in made), default=0)
 
 
 def _even_parts(count: int, tile: int, devices: int) -> deque[range]:

@@ -21,8 +21,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Aval
-from .graph import BOOL, Graph, Node, Region, Storage, Variable
-from .indexing import Table
+from .graph import BOOL, Graph, Node, Region, Storage, Table, Variable
+from .memory import allocated
 from .pauses import Held, held_at_loops, long_loops, pass_cost
 
 TILE = 64
@@ -58,6 +58,10 @@ def _stored_type(dtype: np.dtype) -> str:
     return "uchar" if dtype == BOOL else _type(dtype)
 
 
+def _bytes(storage: Storage) -> int:
+    return storage.size * storage.dtype.itemsize
+
+
 def _literal(value: np.generic) -> str:
     dtype = value.dtype
     if dtype.kind == "f" and np.isfinite(value):
@@ -82,6 +86,8 @@ class Source:
             self._place(graph.stored_outputs.get(i, i), x.size * x.dtype.itemsize, "outputs").offset
             for i, x in enumerate(outputs)
         ]
+        offsets, self.sizes["work"] = allocated(graph, _bytes, set(graph.stored_outputs.values()))
+        self._places.update((storage, Place("work", at)) for storage, at in offsets.items())
         self._held = held_at_loops(graph)
         self._stages = {loop: stage for stage, loop in enumerate(self._held, 1)}
         self._body(graph.root)
@@ -111,8 +117,7 @@ class Source:
         return f"AT({_stored_type(dtype)}, {place.buffer}, {place.offset}L, {index})"
 
     def _element(self, storage: Storage, index: str) -> str:
-        place = self._place(storage, storage.size * storage.dtype.itemsize)
-        return self._at(place, storage.dtype, index)
+        return self._at(self._places[storage], storage.dtype, index)
 
     def _name(self, held: Held) -> str:
         if isinstance(held, Node) and held.is_constant:
@@ -204,6 +209,8 @@ class Source:
                 return f"convert_{kind}_sat({args[0]})"
             case "convert":
                 return f"({kind}){args[0]}"
+            case "anchor":
+                return "0"
             case "read":
                 return self._name(node.detail)
             case "load":
@@ -227,11 +234,13 @@ class Source:
         pointer = f"(__global const {_stored_type(node.dtype)} *)"
         return f"({pointer}(tables + {self._tables[node.detail]}))[{index}]"
 
-    def _input(self, node: Node) -> str:
-        argument, element = node.detail
+    def _input(self, node: Node, element: str) -> str:
+        argument = node.detail
         start, by_element, by_point = (f"places[{3 * argument + i}]" for i in range(3))
         pointer = f"(__global const {_stored_type(node.dtype)} *)"
         return f"({pointer}(inputs + {start}))[{element} * {by_element} + point * {by_point}]"
+
+    _shared = _input
 
     def _assign(self, node: Node, value: str) -> str:
         variable: Variable = node.detail

@@ -1,6 +1,7 @@
 """Rules for loops and branches, which lanes may take differently."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -11,15 +12,21 @@ from .._tracing import PROGRESS
 from .elementwise import EXPENSIVE, maximum, minimum
 from .graph import BOOL, INT, Graph, Node, Storage, select
 from .indexing import Window
+from .large.indexing import write_window
+from .large.views import combined, reshaped, stacked
 from .values import (
     LARGEST_IN_REGISTERS,
     Buffer,
+    Lazy,
     Value,
     array_of,
+    as_lazy,
     checked_dtype,
-    constants,
+    compact,
     copy_into,
+    forced,
     in_registers,
+    repeated,
     writable,
 )
 
@@ -35,20 +42,33 @@ class _Slot:
     def __init__(self, graph: Graph, initial: Value, in_memory: bool = False) -> None:
         self.graph, self.shape = graph, initial.shape
         self.buffer = None
-        if in_memory or isinstance(initial, Buffer):
+        if in_memory or not isinstance(initial, np.ndarray):
             self.buffer = writable(graph, initial)
         else:
             self.variables = [graph.variable(node) for node in initial.flat]
 
     def get(self) -> Value:
-        return self.buffer or array_of([self.graph.read(v) for v in self.variables], self.shape)
+        if self.buffer:
+            return replace(self.buffer, depth=self.graph.region.depth)
+        return array_of([self.graph.read(v) for v in self.variables], self.shape)
 
-    def set(self, value: Value, where: Node | None = None) -> None:
+    def staged(self, value: Value, changing: set[Storage]) -> Value:
+        """`value` in a form that stays right while the storages in `changing` are overwritten."""
+        if not self.buffer:
+            return in_registers(self.graph, value)
+        if isinstance(value, np.ndarray):
+            return value
+        lazy = as_lazy(self.graph, value)
+        in_place = {self.buffer.storage} - lazy.out_of_step
+        return writable(self.graph, lazy) if (lazy.reads - in_place) & changing else value
+
+    def set(self, value: Value, where: Node | None) -> None:
         if self.buffer:
             copy_into(self.graph, self.buffer, value)
             return
-        nodes = in_registers(self.graph, value).flat
-        for variable, node in zip(self.variables, nodes, strict=True):
+        for variable, node in zip(
+            self.variables, in_registers(self.graph, value).flat, strict=True
+        ):
             kept = node if where is None else select(where, node, self.graph.read(variable))
             self.graph.assign(variable, kept)
 
@@ -56,29 +76,28 @@ class _Slot:
 def _set_all(
     graph: Graph, slots: Sequence[_Slot], values: Sequence[Value], where: Node | None = None
 ) -> None:
-    # A buffer that moves to another slot is copied first, or a swap would overwrite it.
-    staged = [
-        writable(graph, value.lent())
-        if isinstance(value, Buffer) and not (slot.buffer and slot.buffer.storage is value.storage)
-        else value
+    changing = {
+        slot.buffer.storage
         for slot, value in zip(slots, values, strict=True)
-    ]
+        if slot.buffer and slot.buffer.storage is not getattr(value, "storage", None)
+    }
+    staged = [slot.staged(value, changing) for slot, value in zip(slots, values, strict=True)]
     for slot, value in zip(slots, staged, strict=True):
         slot.set(value, where)
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
+def equations_in(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+            yield from equations_in(inner)
 
 
 def _carry_slots(graph: Graph, body: Any, carry: Sequence[Value]) -> list[_Slot]:
     """Slots for a loop's carry: in memory for large arrays that the body writes into."""
     written = {
         equation.outvars[0].aval.shape
-        for equation in _equations(body)
+        for equation in equations_in(body)
         if equation.primitive.name.startswith(("scatter", "dynamic_update_slice"))
     }
     # A short vector of the same shape is far more likely a state than a record.
@@ -90,16 +109,21 @@ def _lend(values: Sequence[Value]) -> list[Value]:
     return [value.lent() if isinstance(value, Buffer) else value for value in values]
 
 
+def _constants(graph: Graph, values: Sequence[Value]) -> list[Value]:
+    """What a loop reads in each pass is computed before it."""
+    return _lend([forced(graph, x) if isinstance(x, Lazy) else x for x in values])
+
+
 def _while(graph: Graph, evaluate: Evaluate, *args: Value, **params: Any) -> list[Value]:
     first_body, first_carry = np.cumsum([params["cond_nconsts"], params["body_nconsts"]])
-    carry = list(args[first_carry:])
+    carry, consts = list(args[first_carry:]), _constants(graph, args[:first_carry])
 
     def wants_more(carry: Sequence[Value]) -> Node:
-        (answer,) = evaluate(graph, params["cond_jaxpr"], _lend([*args[:first_body], *carry]))
+        (answer,) = evaluate(graph, params["cond_jaxpr"], _lend([*consts[:first_body], *carry]))
         return in_registers(graph, answer).reshape(-1)[0]
 
     def step(carry: Sequence[Value]) -> list[Value]:
-        return evaluate(graph, params["body_jaxpr"], [*_lend(args[first_body:first_carry]), *carry])
+        return evaluate(graph, params["body_jaxpr"], [*consts[first_body:], *carry])
 
     slots = _carry_slots(graph, params["body_jaxpr"], carry)
     if not graph.in_lanes:
@@ -138,7 +162,7 @@ def _rough_size(jaxpr: Any) -> int:
     weights = dict.fromkeys(["while", "scan"], _UNROLL_BUDGET) | dict.fromkeys(EXPENSIVE, 25)
     return sum(
         weights.get(equation.primitive.name, 1) * max(var.aval.size for var in equation.outvars)
-        for equation in _equations(jaxpr)
+        for equation in equations_in(jaxpr)
         if equation.outvars
     )
 
@@ -146,33 +170,56 @@ def _rough_size(jaxpr: Any) -> int:
 def _scan(graph: Graph, evaluate: Evaluate, *args: Value, **params: Any) -> list[Value]:
     body, length = params["jaxpr"], params["length"]
     first_carry, carried = _scan_groups(params)
-    consts = _lend(args[:first_carry])
-    carry, xs = list(args[first_carry : first_carry + carried]), args[first_carry + carried :]
-    records: list[Value] = []
-
-    def step(carry: Sequence[Value], count: Node) -> list[Value]:
-        index = length - 1 - count if params["reverse"] else count
-
-        def row(x: Value) -> Window:
-            return Window(graph, x.shape, (1, *x.shape[1:]), {0: index})
-
-        rows = [row(x).read_all(x, (1, *x.shape[1:]))[0, ...] for x in xs]
-        outputs = evaluate(graph, body, [*consts, *carry, *rows])
-        for record, y in zip(records, outputs[carried:], strict=True):
-            row(record).write_all(record, in_registers(graph, y)[None])
-        return outputs[:carried]
-
+    consts = _constants(graph, args[:first_carry])
+    carry, xs = list(args[first_carry : first_carry + carried]), list(args[first_carry + carried :])
+    xs = [x if isinstance(x, np.ndarray) else forced(graph, x) for x in xs]
     shapes = [((length, *y.shape), checked_dtype(y.dtype)) for y in body.out_avals[carried:]]
+
+    def step(carry: Sequence[Value], index: Node) -> list[Value]:
+        return evaluate(graph, body, [*consts, *carry, *(_row(graph, x, index) for x in xs)])
+
     if length < 2 or length * _rough_size(body) <= _UNROLL_BUDGET:
-        records += [constants(graph, np.zeros(shape), dtype) for shape, dtype in shapes]
-        for count in range(length):
-            carry = step(carry, graph.constant(count, INT))
-        return [*carry, *records]
-    records += [Buffer(Storage(dtype, prod(shape)), shape) for shape, dtype in shapes]
+        order, rows = range(length)[:: -1 if params["reverse"] else 1], {}
+        for i in order:
+            outputs = step(carry, graph.constant(i, INT))
+            carry = outputs[:carried]
+            rows[i] = [as_lazy(graph, y) if isinstance(y, Buffer) else y for y in outputs[carried:]]
+        columns = ([rows[i][k] for i in range(length)] for k in range(len(shapes)))
+        return [
+            *carry,
+            *(_stacked(graph, ys, shape) for ys, (shape, _) in zip(columns, shapes, strict=True)),
+        ]
+    records = [
+        Buffer(Storage(dtype, prod(shape)), shape, graph.region.depth) for shape, dtype in shapes
+    ]
     slots = _carry_slots(graph, body, carry)
-    with graph.count(length) as index:
-        _set_all(graph, slots, step([slot.get() for slot in slots], index))
+    with graph.count(length) as count:
+        index = length - 1 - count if params["reverse"] else count
+        outputs = step([slot.get() for slot in slots], index)
+        for record, y in zip(records, outputs[carried:], strict=True):
+            if isinstance(y, np.ndarray):
+                Window(graph, record.shape, (1, *y.shape), {0: index}).write_all(record, y[None])
+            else:
+                write_window(
+                    graph, record, reshaped(graph, as_lazy(graph, y), (1, *y.shape)), {0: index}
+                )
+        _set_all(graph, slots, outputs[:carried])
     return [*(slot.get() for slot in slots), *records]
+
+
+def _row(graph: Graph, x: Value, index: Node) -> Value:
+    shape = x.shape[1:]
+    if isinstance(x, np.ndarray):
+        return Window(graph, x.shape, (1, *shape), {0: index}).read_all(x, (1, *shape))[0, ...]
+    source = as_lazy(graph, x)
+    parts = [source, as_lazy(graph, array_of(index))]
+    return compact(graph, combined(shape, source.dtype, parts, lambda i: source.at((index, *i)), 0))
+
+
+def _stacked(graph: Graph, rows: Sequence[Value], shape: tuple[int, ...]) -> Value:
+    if prod(shape) <= graph.largest_unrolled:
+        return array_of([node for row in rows for node in in_registers(graph, row).flat], shape)
+    return stacked(graph, rows)
 
 
 def _cond(
@@ -196,7 +243,7 @@ def _cond(
     idle = next((i for i, branch in enumerate(branches) if not branch.eqns), None)
     if idle is None:
         defaults: list[Value] = [
-            array_of(graph.constant(0, checked_dtype(out.dtype)), out.shape)
+            repeated(graph, graph.constant(0, checked_dtype(out.dtype)), out.shape)
             for out in branches[0].out_avals
         ]
     else:

@@ -5,17 +5,22 @@ Constants fold, repeated work is shared and loop invariants are hoisted as nodes
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
+from weakref import WeakSet
 
 import numpy as np
+
+Made = TypeVar("Made")
 
 BOOL, INT, FLOAT = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
 
 # LLVM needs about a minute for this many operations, and XLA is then the better choice.
 MAX_NODES = 150_000
+# The elements of the largest array that is held in registers, with and without `prefers_loops`.
+LARGEST_AMONG_LOOPS, _LARGEST_UNROLLED = 16, 4096
 
 
 class Unsupported(Exception):
@@ -41,26 +46,43 @@ class Variable:
     """A value that changes between iterations or branches."""
 
     dtype: np.dtype
+    is_counter: bool = False  # in step for all lanes
 
 
 @dataclass(eq=False)
 class Storage:
-    """Scratch memory holding `size` elements for each lane."""
+    """Scratch memory holding `size` elements for each lane, or once for all if `is_uniform`."""
 
     dtype: np.dtype
     size: int
+    is_uniform: bool = False
+    # Values that have yet to read it. While there is one, it must not be written in place.
+    readers: WeakSet[object] = field(default_factory=WeakSet)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Constants that the kernel looks up."""
+
+    data: bytes
 
 
 class Node:
     """One operation. `detail` holds what is not an operand: a constant, a variable, a table."""
 
-    __slots__ = ("args", "detail", "dtype", "graph", "op", "region")
+    __slots__ = ("args", "detail", "dtype", "graph", "is_uniform", "op", "region")
 
     def __init__(
         self, graph: Graph, op: str, dtype: np.dtype, args: tuple[Node, ...], detail: Any
     ) -> None:
         self.graph, self.op, self.dtype, self.args, self.detail = graph, op, dtype, args, detail
         self.region = graph.root
+        # Whether it is known to be the same in every lane.
+        self.is_uniform: bool = op != "input" and all(arg.is_uniform for arg in args)
+        if op == "read":
+            self.is_uniform = detail.is_counter
+        elif op == "load":
+            self.is_uniform &= detail.is_uniform
 
     @property
     def is_constant(self) -> bool:
@@ -219,14 +241,17 @@ class Graph:
     Unless `in_lanes`, each point takes its own way through loops and branches, and needs no mask.
     """
 
-    def __init__(self, *, has_fma: bool, in_lanes: bool) -> None:
+    def __init__(self, *, has_fma: bool, in_lanes: bool, prefers_loops: bool) -> None:
+        self.prefers_loops = prefers_loops
+        self.largest_unrolled = LARGEST_AMONG_LOOPS if prefers_loops else _LARGEST_UNROLLED
         self.has_fma, self.in_lanes = has_fma, in_lanes
         self.has_float64 = False
         self.stored_outputs: dict[int, Storage] = {}
         self.root = self.region = Region("root")
         self.size = 0
         self._known: dict[tuple[Any, ...], Node] = {}
-        self.mask = self.constant(True, BOOL)
+        self._remembered: dict[Hashable, tuple[Region, Any]] = {}
+        self.mask = self.anchor = self.constant(True, BOOL)
 
     def constant(self, value: Any, dtype: np.dtype) -> Node:
         with np.errstate(over="ignore"):
@@ -255,8 +280,8 @@ class Graph:
         """An operation that reads or changes state, so stays where it is written."""
         return self._place(Node(self, op, dtype, args, detail), self.region)
 
-    def variable(self, initial: Node) -> Variable:
-        variable = Variable(initial.dtype)
+    def variable(self, initial: Node, *, is_counter: bool = False) -> Variable:
+        variable = Variable(initial.dtype, is_counter)
         self.assign(variable, initial)
         return variable
 
@@ -287,7 +312,7 @@ class Graph:
     @contextmanager
     def count(self, length: int) -> Iterator[Node]:
         """A loop over 0 ... length - 1, in step for all lanes."""
-        counter = self.variable(self.constant(0, INT))
+        counter = self.variable(self.constant(0, INT), is_counter=True)
         with self.loop(length):
             index = self.read(counter)
             self.effect("leave_unless", BOOL, index < length)
@@ -310,14 +335,39 @@ class Graph:
         return known
 
     def home_of(self, *args: Node) -> Region:
-        """The current region, or the one just outside the loops that `args` do not vary in."""
-        depth = max((arg.region.depth for arg in args), default=0)
+        return self.home(max((arg.region.depth for arg in args), default=0))
+
+    def home(self, depth: int) -> Region:
+        """The current region, or the one just outside the loops that lie deeper than `depth`."""
         home = region = self.region
         while region.depth > depth and region.parent is not None:
             if region.kind == "loop":
                 home = region.parent
             region = region.parent
         return home
+
+    @contextmanager
+    def outside_loops(self, depth: int) -> Iterator[Region]:
+        """Write, for all lanes, at the home of what is set at `depth`."""
+        before = self.region, self.mask
+        self.region, self.mask = self.home(depth), self.constant(True, BOOL)
+        yield self.region
+        self.region, self.mask = before
+
+    @contextmanager
+    def anchored(self) -> Iterator[None]:
+        """Within it no memory that is read changes, so loads that take `anchor` are pure."""
+        outer, self.anchor = self.anchor, self.effect("anchor", BOOL)
+        yield
+        self.anchor = outer
+
+    def remembered(self, key: Hashable, depth: int, make: Callable[[], Made]) -> Made:
+        """Made only once if it does not vary in the current loop, as in each stage of a step."""
+        if (home := self.home(depth)) is self.region:
+            return make()
+        if key not in self._remembered or not self._remembered[key][0].is_open:
+            self._remembered[key] = home, make()
+        return self._remembered[key][1]
 
     @contextmanager
     def _nested(self, region: Region, mask: Node) -> Iterator[None]:

@@ -1,6 +1,6 @@
 """Rules for reading and writing at positions that may differ between lanes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from math import prod
@@ -9,19 +9,16 @@ from typing import Any
 import numpy as np
 from jax.lax import GatherScatterMode
 
+from .._types import Aval
 from .elementwise import add, maximum, minimum, multiply
-from .graph import BOOL, INT, Graph, Node, select
-from .values import LARGEST_IN_REGISTERS, Buffer, Value, array_of, load, store, writable
+from .graph import BOOL, INT, Graph, Node, Table, select
+from .values import LARGEST_IN_REGISTERS, Buffer, Index, Value, array_of, load, store, writable
+
+Held = np.ndarray | Buffer
+Within = Mapping[int, Node | int]  # by axis; nodes only where the array is a Buffer
 
 # A gather instruction costs about as much as this many compare-and-selects.
 _LONGEST_SELECT_CHAIN = 24
-
-
-@dataclass(frozen=True)
-class Table:
-    """Constants that the kernel looks up."""
-
-    data: bytes
 
 
 class Window:
@@ -34,23 +31,35 @@ class Window:
         self.strides = [prod(shape[axis + 1 :]) for axis in range(len(shape))]
         self.base = graph.constant(0, INT)
         self.was_inside = graph.constant(True, BOOL)
-        self._choices: list[Sequence[int]] = []
+        self._starts: dict[int, Node] = {}
+        self._lasts = [size - block for size, block in zip(shape, sizes, strict=True)]
         for axis, start in starts.items():
             wanted = start.astype(INT) if isinstance(start, Node) else graph.constant(start, INT)
-            last = wanted.like(shape[axis] - sizes[axis])
+            last = wanted.like(self._lasts[axis])
             self.was_inside = self.was_inside & (wanted >= 0) & (wanted <= last)
             clamped = last if last.holds(0) else minimum(maximum(wanted, last.like(0)), last)
             self.base = self.base + clamped * self.strides[axis]
-            choices = [clamped.detail] if clamped.is_constant else range(last.detail + 1)
-            self._choices.append([int(choice) * self.strides[axis] for choice in choices])
+            self._starts[axis] = clamped
 
     def possible_bases(self) -> list[int]:
-        return [sum(choice) for choice in product(*self._choices)]
+        choices = (
+            [
+                int(i) * self.strides[axis]
+                for i in ([x.detail] if x.is_constant else range(self._lasts[axis] + 1))
+            ]
+            for axis, x in self._starts.items()
+        )
+        return [sum(choice) for choice in product(*choices)]
 
-    def offset(self, within: dict[int, int]) -> int:
+    def offset(self, within: Within) -> Any:
         return sum(self.strides[axis] * i for axis, i in within.items())
 
-    def read(self, source: Value, within: dict[int, int]) -> Node:
+    def index(self, within: Sequence[Node | int]) -> Index:
+        """Where in the array an element of the block is."""
+        zero = self.base.like(0)
+        return tuple(self._starts.get(axis, zero) + i for axis, i in enumerate(within))
+
+    def read(self, source: Held, within: Within) -> Node:
         offset = self.offset(within)
         if isinstance(source, Buffer):
             return load(self.graph, source, self.base + offset)
@@ -68,8 +77,8 @@ class Window:
 
     def write(
         self,
-        target: Value,
-        within: dict[int, int],
+        target: Held,
+        within: Within,
         value: Node,
         where: Any = True,
         combine: Callable[[Node, Node], Node] | None = None,
@@ -84,15 +93,15 @@ class Window:
             new = combine(old, value) if combine else value
             target.flat[base + offset] = select(self.base.equals(base) & where, new, old)
 
-    def read_all(self, source: Value, shape: tuple[int, ...]) -> np.ndarray:
+    def read_all(self, source: Held, shape: tuple[int, ...]) -> np.ndarray:
         return array_of([self.read(source, dict(enumerate(i))) for i in np.ndindex(shape)], shape)
 
-    def write_all(self, target: Value, update: np.ndarray, where: Any = True) -> None:
+    def write_all(self, target: Held, update: np.ndarray, where: Any = True) -> None:
         for index in np.ndindex(update.shape):
             self.write(target, dict(enumerate(index)), update.item(index), where)
 
 
-def _target(graph: Graph, operand: Value, positions: Sequence[Node]) -> Value:
+def _target(graph: Graph, operand: Held, positions: Sequence[Node]) -> Held:
     """A copy of `operand` to write to, or the operand itself if nothing else needs it."""
     if isinstance(operand, Buffer):
         return writable(graph, operand)
@@ -101,13 +110,13 @@ def _target(graph: Graph, operand: Value, positions: Sequence[Node]) -> Value:
     return operand.copy()
 
 
-def _dynamic_slice(graph: Graph, out: Any, operand: Value, *starts: np.ndarray, **_: Any) -> Value:
+def _dynamic_slice(graph: Graph, out: Aval, operand: Held, *starts: np.ndarray, **_: Any) -> Value:
     window = Window(graph, operand.shape, out.shape, dict(enumerate(x.item() for x in starts)))
     return window.read_all(operand, out.shape)
 
 
 def _dynamic_update_slice(
-    graph: Graph, out: Any, operand: Value, update: np.ndarray, *starts: np.ndarray
+    graph: Graph, out: Aval, operand: Held, update: np.ndarray, *starts: np.ndarray
 ) -> Value:
     positions = [start.item() for start in starts]
     target = _target(graph, operand, positions)
@@ -115,32 +124,55 @@ def _dynamic_update_slice(
     return target
 
 
-def _locate(
-    index: tuple[int, ...],
-    indices: np.ndarray,
-    window_dims: Sequence[int],
-    window_axes: Sequence[int],
-    start_axes: Sequence[int],
-    batching: dict[int, int],
-) -> tuple[dict[int, Any], dict[int, int]]:
-    """XLA's addressing of one gathered or scattered element: a window's start, a place in it."""
-    batch = tuple(i for dim, i in enumerate(index) if dim not in window_dims)
-    starts = dict(zip(start_axes, indices[batch], strict=True))
-    starts |= {axis: batch[dim] for axis, dim in batching.items()}
-    return starts, {axis: index[dim] for axis, dim in zip(window_axes, window_dims, strict=True)}
+@dataclass(frozen=True)
+class Addressing:
+    """XLA's addressing of gathered or scattered elements."""
+
+    shape: Sequence[int]
+    sizes: Sequence[int]  # of a window
+    window_dims: Sequence[int]
+    window_axes: Sequence[int]
+    start_axes: Sequence[int]
+    batching: dict[int, int]
+
+    @classmethod
+    def of_gather(cls, shape: Sequence[int], params: dict[str, Any]) -> "Addressing":
+        dims = params["dimension_numbers"]
+        pairs = zip(dims.operand_batching_dims, dims.start_indices_batching_dims, strict=True)
+        dropped = (*dims.collapsed_slice_dims, *dims.operand_batching_dims)
+        axes = [axis for axis in range(len(shape)) if axis not in dropped]
+        sizes = params["slice_sizes"]
+        return cls(shape, sizes, dims.offset_dims, axes, dims.start_index_map, dict(pairs))
+
+    @classmethod
+    def of_scatter(
+        cls, shape: Sequence[int], update: Sequence[int], params: dict[str, Any]
+    ) -> "Addressing":
+        dims = params["dimension_numbers"]
+        pairs = zip(dims.operand_batching_dims, dims.scatter_indices_batching_dims, strict=True)
+        dropped = (*dims.inserted_window_dims, *dims.operand_batching_dims)
+        axes = [axis for axis in range(len(shape)) if axis not in dropped]
+        sizes = [1] * len(shape)
+        for axis, dim in zip(axes, dims.update_window_dims, strict=True):
+            sizes[axis] = update[dim]
+        start_axes = dims.scatter_dims_to_operand_dims
+        return cls(shape, sizes, dims.update_window_dims, axes, start_axes, dict(pairs))
+
+    def locate(
+        self, graph: Graph, index: Sequence[Node | int], row_fn: Callable[[Any], Sequence[Node]]
+    ) -> tuple[Window, Within]:
+        """An element's window and its place in it. `row_fn` reads a row of the indices."""
+        batch = tuple(i for dim, i in enumerate(index) if dim not in self.window_dims)
+        starts: dict[int, Any] = dict(zip(self.start_axes, row_fn(batch), strict=True))
+        starts |= {axis: batch[dim] for axis, dim in self.batching.items()}
+        pairs = zip(self.window_axes, self.window_dims, strict=True)
+        return Window(graph, self.shape, self.sizes, starts), {a: index[dim] for a, dim in pairs}
 
 
-def _gather(graph: Graph, out: Any, operand: Value, indices: np.ndarray, **params: Any) -> Value:
-    dims = params["dimension_numbers"]
-    batching = dict(zip(dims.operand_batching_dims, dims.start_indices_batching_dims, strict=True))
-    dropped = (*dims.collapsed_slice_dims, *batching)
-    axes = [axis for axis in range(len(operand.shape)) if axis not in dropped]
-    nodes = []
+def _gather(graph: Graph, out: Aval, operand: Held, indices: np.ndarray, **params: Any) -> Value:
+    addressing, nodes = Addressing.of_gather(operand.shape, params), []
     for index in np.ndindex(out.shape):
-        starts, within = _locate(
-            index, indices, dims.offset_dims, axes, dims.start_index_map, batching
-        )
-        window = Window(graph, operand.shape, params["slice_sizes"], starts)
+        window, within = addressing.locate(graph, index, indices.__getitem__)
         node = window.read(operand, within)
         if params["mode"] == GatherScatterMode.FILL_OR_DROP:
             node = select(window.was_inside, node, params["fill_value"])
@@ -150,23 +182,12 @@ def _gather(graph: Graph, out: Any, operand: Value, indices: np.ndarray, **param
 
 def _scatter(combine: Callable[[Node, Node], Node] | None) -> Callable[..., Value]:
     def rule(
-        graph: Graph, out: Any, operand: Value, indices: np.ndarray, new: np.ndarray, **params: Any
+        graph: Graph, out: Aval, operand: Held, indices: np.ndarray, new: np.ndarray, **params: Any
     ) -> Value:
-        dims = params["dimension_numbers"]
-        pairs = zip(dims.operand_batching_dims, dims.scatter_indices_batching_dims, strict=True)
-        batching = dict(pairs)
-        dropped = (*dims.inserted_window_dims, *batching)
-        axes = [axis for axis in range(out.ndim) if axis not in dropped]
-        sizes = [1] * out.ndim
-        for axis, dim in zip(axes, dims.update_window_dims, strict=True):
-            sizes[axis] = new.shape[dim]
+        addressing = Addressing.of_scatter(out.shape, new.shape, params)
         target = _target(graph, operand, list(indices.flat))
-        start_axes = dims.scatter_dims_to_operand_dims
         for index in np.ndindex(new.shape):
-            starts, within = _locate(
-                index, indices, dims.update_window_dims, axes, start_axes, batching
-            )
-            window = Window(graph, out.shape, sizes, starts)
+            window, within = addressing.locate(graph, index, indices.__getitem__)
             where = params["mode"] == GatherScatterMode.CLIP or window.was_inside
             window.write(target, within, new.item(index), where, combine)
         return target
@@ -174,15 +195,18 @@ def _scatter(combine: Callable[[Node, Node], Node] | None) -> Callable[..., Valu
     return rule
 
 
+SCATTERS: dict[str, Callable[[Node, Node], Node] | None] = {
+    "scatter": None,
+    "scatter-add": add,
+    "scatter-sub": Node.__sub__,
+    "scatter-mul": multiply,
+    "scatter-min": minimum,
+    "scatter-max": maximum,
+}
 # The first operand of each may be a Buffer.
 RULES: dict[str, Callable[..., Value]] = {
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update_slice,
     "gather": _gather,
-    "scatter": _scatter(None),
-    "scatter-add": _scatter(add),
-    "scatter-sub": _scatter(Node.__sub__),
-    "scatter-mul": _scatter(multiply),
-    "scatter-min": _scatter(minimum),
-    "scatter-max": _scatter(maximum),
+    **{name: _scatter(combine) for name, combine in SCATTERS.items()},
 }

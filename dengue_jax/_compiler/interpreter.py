@@ -10,21 +10,30 @@ import numpy as np
 from jax.extend.core import Literal
 
 from .._tracing import PROGRESS
+from .._types import Aval, Equation
 from . import control, elementwise, indexing, shapes
-from .graph import Graph, Storage, Unsupported
+from .graph import Graph, Unsupported
+from .large import indexing as large_indexing
+from .large import reductions, views
 from .values import (
     Buffer,
+    Lazy,
     Value,
     array_of,
+    as_lazy,
     checked_dtype,
+    compact,
     constants,
+    depth_of,
+    forced,
+    identity,
     in_registers,
-    is_uniform,
-    load,
-    store,
-    writable,
 )
 
+_CHEAP_TO_REPEAT = 2  # operations an element; a dearer array that is used twice is stored
+_COSTS = dict.fromkeys(["div", "sqrt", "rsqrt", "rem"], 8) | dict.fromkeys(
+    elementwise.EXPENSIVE, 25
+)
 # Primitives whose implementation is itself a JAX function. Diffrax's stage loop uses this one.
 _WRITTEN_IN_JAX = ("maybe_set",)
 
@@ -33,11 +42,13 @@ def evaluate(graph: Graph, jaxpr: Any, args: Sequence[Value]) -> list[Value]:
     """The outputs of a jaxpr, open or closed, for `args`."""
     consts = getattr(jaxpr, "consts", ())
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
-    values: dict[Any, Value] = dict(zip(jaxpr.invars, args, strict=True))
-    for var, const in zip(jaxpr.constvars, consts, strict=True):
-        values[var] = constants(graph, const, var.aval.dtype)
-
     equations, remaining_uses = _needed(jaxpr)
+    values: dict[Any, Value] = {}
+
+    def keep(var: Any, value: Value) -> None:
+        if uses := remaining_uses.get(var):
+            is_dear = isinstance(value, Lazy) and value.cost > _CHEAP_TO_REPEAT
+            values[var] = forced(graph, value) if is_dear and uses > 1 else value
 
     def take(atoms: Sequence[Any]) -> list[Value]:
         """Operands. A buffer is handed over at its last use, and only lent before that."""
@@ -46,19 +57,27 @@ def evaluate(graph: Graph, jaxpr: Any, args: Sequence[Value]) -> list[Value]:
             if isinstance(atom, Literal):
                 taken.append(constants(graph, atom.val, getattr(atom.aval, "dtype", None)))
                 continue
-            value = values[atom]
             remaining_uses[atom] -= 1
+            # Letting go of a lazy array frees what it reads to be written in place.
+            value = values[atom] if remaining_uses[atom] else values.pop(atom)
             if isinstance(value, Buffer) and (remaining_uses[atom] or atoms.count(atom) > 1):
                 value = value.lent()
             taken.append(value)
         return taken
 
-    for equation in equations:
-        for var, value in zip(
-            equation.outvars, _apply(graph, equation, take(equation.invars)), strict=True
-        ):
+    def run(equation: Equation) -> None:
+        results = _apply(graph, equation, take(equation.invars))
+        for var, value in zip(equation.outvars, results, strict=True):
             # A lent buffer that is passed on would see its owner's later writes.
-            values[var] = writable(graph, value) if isinstance(value, Buffer) else value
+            is_lent = isinstance(value, Buffer) and not value.owned
+            keep(var, as_lazy(graph, value) if is_lent else value)
+
+    for var, arg in zip(jaxpr.invars, args, strict=True):
+        keep(var, arg)
+    for var, const in zip(jaxpr.constvars, consts, strict=True):
+        keep(var, constants(graph, const, var.aval.dtype))
+    for equation in equations:
+        run(equation)
     return take(jaxpr.outvars)
 
 
@@ -81,7 +100,7 @@ def _needed(jaxpr: Any) -> tuple[list[Any], dict[Any, int]]:
     return equations[::-1], uses
 
 
-def _apply(graph: Graph, equation: Any, args: list[Value]) -> Sequence[Value]:
+def _apply(graph: Graph, equation: Equation, args: list[Value]) -> Sequence[Value]:
     name, params = equation.primitive.name, equation.params
     if name in control.RULES:
         return control.RULES[name](graph, evaluate, *args, **params)
@@ -94,13 +113,16 @@ def _apply(graph: Graph, equation: Any, args: list[Value]) -> Sequence[Value]:
         raise Unsupported(f"the operation '{name}'")
     out = equation.outvars[0].aval
     checked_dtype(out.dtype)
+    if all(not var.aval.size for var in equation.outvars):
+        return [np.empty(var.aval.shape, object) for var in equation.outvars]
+    if _is_large(graph, name, out, args):
+        if name in large_indexing.RULES or any(isinstance(arg, Buffer) for arg in args):
+            return _as_loops(graph, equation, args)
+        key = (name, _hashable(params), out.shape, *map(identity, args))
+        depth = max(map(depth_of, args), default=0)
+        return graph.remembered(key, depth, partial(_as_loops, graph, equation, args))
     if name in indexing.RULES:
-        rest = (in_registers(graph, arg) for arg in args[1:])
-        return [indexing.RULES[name](graph, out, args[0], *rest, **params)]
-    if any(isinstance(arg, Buffer) for arg in args):
-        result = _in_memory(graph, name, out, args, params)
-        if result is not None:
-            return [result]
+        return [indexing.RULES[name](graph, out, *args, **params)]
     arrays = [in_registers(graph, arg) for arg in args]
     if name in shapes.RULES:
         result = shapes.RULES[name](graph, out, *arrays, **params)
@@ -112,21 +134,37 @@ def _apply(graph: Graph, equation: Any, args: list[Value]) -> Sequence[Value]:
     return [array_of(list(map(rule, *columns)), out.shape)]
 
 
-def _in_memory(graph: Graph, name: str, out: Any, args: list[Value], params: Any) -> Buffer | None:
-    """The result of an operation on buffers, where that needs no unrolling."""
-    first = args[0]
-    keeps_order = name in ("reshape", "squeeze", "broadcast_in_dim") and (
-        name == "squeeze" or params.get("dimensions") is None
+def _hashable(params: dict[str, Any]) -> str:
+    return repr(sorted(params.items()))
+
+
+def _is_large(graph: Graph, name: str, out: Aval, args: list[Value]) -> bool:
+    if name == "sort" or (name not in views.JOINING and any(0 in arg.shape for arg in args)):
+        return False
+    if name in indexing.RULES and isinstance(args[0], Buffer):  # a few of its elements
+        reads_many = name in ("gather", "dynamic_slice") and out.size > graph.largest_unrolled
+        return reads_many or not all(isinstance(arg, np.ndarray) for arg in args[1:])
+    return out.size > graph.largest_unrolled or not all(isinstance(x, np.ndarray) for x in args)
+
+
+def _as_loops(graph: Graph, equation: Equation, args: list[Value]) -> list[Value]:
+    name, params, out = equation.primitive.name, equation.params, equation.outvars[0].aval
+    result: Any
+    keeps_order = name in ("squeeze", "broadcast_in_dim", "convert_element_type") or (
+        name == "reshape" and params["dimensions"] is None
     )
-    if isinstance(first, Buffer) and (keeps_order or name == "convert_element_type"):
-        unchanged = (first.storage.dtype, first.storage.size) == (out.dtype, out.size)
-        if unchanged:
-            return replace(first, shape=out.shape)
-    fitting = (x.shape == out.shape if isinstance(x, Buffer) else is_uniform(x) for x in args)
-    if name not in elementwise.RULES or not all(fitting):
-        return None
-    result = Buffer(Storage(np.dtype(out.dtype), out.size), out.shape)
-    with graph.count(out.size) as index:
-        nodes = (load(graph, x, index) if isinstance(x, Buffer) else x.flat[0] for x in args)
-        store(graph, result, index, elementwise.RULES[name](*nodes, **params))
-    return result
+    first = args[0] if keeps_order else None
+    if isinstance(first, Buffer) and (first.dtype, first.storage.size) == (out.dtype, out.size):
+        return [replace(first, shape=out.shape)]
+    if rule := large_indexing.RULES.get(name) or views.JOINING.get(name):
+        result = rule(graph, out, *args, **params)
+    elif rule := views.RULES.get(name) or reductions.RULES.get(name):
+        if equation.primitive.multiple_results:
+            args = [forced(graph, args[0])]
+        result = rule(graph, out, *(as_lazy(graph, arg) for arg in args), **params)
+    else:
+        rule = partial(elementwise.RULES[name], **params)
+        result = views.elementwise(graph, out, rule, args, _COSTS.get(name, 1))
+    return [
+        compact(graph, x) for x in (result if equation.primitive.multiple_results else [result])
+    ]

@@ -4,16 +4,23 @@ The kernel is `void kernel(inputs, outputs, scratch, next, count)`. It claims `w
 time by adding to the integer at `next`, until `count`, so any number of threads can share a call.
 It returns from the midst of a point if the integer at `next + 8 * STOP` is set.
 `inputs` holds (address, element stride, point stride) for each argument. An output is laid out
-[element][point], or [point][element] if it was kept in scratch memory.
+[element][point], or [point][element] if it is in `by_point`.
+
+Scratch arrays are [element][lane], so that a loop in step for all lanes moves whole vectors. Only
+a record that each lane writes at its own pace, and that is an output, is [lane][element].
 """
 
 import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import count
 from typing import Any
 
 import numpy as np
 
 from .graph import BOOL, INT, Graph, Node, Region, Storage, Variable
+from .memory import allocated
+from .optimise import nodes_in
 from .pauses import long_loops
 
 # For float, signed and unsigned operands.
@@ -50,6 +57,23 @@ def _in_memory(dtype: np.dtype) -> np.dtype:
     return _BYTE if dtype == BOOL else dtype
 
 
+def _literal(constant: Node) -> str:
+    if constant.dtype.kind == "f":
+        return "0x" + struct.pack(">d", float(constant.detail)).hex()
+    return str(int(constant.detail))
+
+
+def _conversion(old: np.dtype, new: np.dtype) -> str:
+    if _scalar(old) == _scalar(new):
+        return "bitcast"
+    wider = new.itemsize > old.itemsize or old == BOOL
+    if old.kind == "f":
+        return "fpext" if wider else "fptrunc"
+    if new.kind == "f":
+        return "sitofp" if old.kind == "i" else "uitofp"
+    return ("sext" if old.kind == "i" else "zext") if wider else "trunc"
+
+
 def _attributes(triple: str) -> str:
     attributes = ['nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512"']
     # Without it x86 spills vectors unaligned, across cache lines. With it LLVM aborts for Windows
@@ -69,7 +93,15 @@ class Emitter:
     def __init__(self, graph: Graph, width: int, triple: str) -> None:
         self.width = width
         self._long_loops = set(long_loops(graph.root))
-        self.scratch_bytes = 0
+        scattered = {
+            x.detail for x in nodes_in(graph.root) if x.op == "store" and not x.args[0].is_uniform
+        }
+        self.by_point = {i for i, x in graph.stored_outputs.items() if x in scattered}
+        self._by_lane = {graph.stored_outputs[i] for i in self.by_point}
+        self._offsets, self.scratch_bytes = allocated(
+            graph, lambda x: x.size * x.dtype.itemsize * (1 if x.is_uniform else width)
+        )
+        self._scalars: dict[Node, str] = {}  # of the integers that are the same in every lane
         self._numbers = count()
         self._names: dict[Any, str] = {}
         self._globals: dict[str, None] = {}
@@ -113,11 +145,7 @@ class Emitter:
     def _name(self, node: Node) -> str:
         if node.op != "constant":
             return self._names[node]
-        if node.dtype.kind == "f":
-            text = "0x" + struct.pack(">d", float(node.detail)).hex()
-        else:
-            text = str(int(node.detail))
-        return f"splat ({_scalar(node.dtype)} {text})"
+        return f"splat ({_scalar(node.dtype)} {_literal(node)})"
 
     def _typed(self, node: Node) -> str:
         return f"{self._vector(node.dtype)} {self._name(node)}"
@@ -131,6 +159,8 @@ class Emitter:
         return ""
 
     def _any(self, mask: Node) -> str:
+        if mask in self._scalars:
+            return self._scalars[mask]
         bits = self._let(f"bitcast {self._typed(mask)} to i{self.width}")
         return self._let(f"icmp ne i{self.width} {bits}, 0")
 
@@ -158,7 +188,37 @@ class Emitter:
         self._exits.pop()
         self._lines.append(f"br label %{start if region.kind == 'loop' else end}\n{end}:")
 
+    def _one(self, node: Node) -> str:
+        """The value of a uniform node, as a scalar."""
+        if node.is_constant:
+            return _literal(node)
+        return self._scalars.get(node) or self._let(f"extractelement {self._typed(node)}, i32 0")
+
+    def _splat(self, node: Node, value: str) -> str:
+        self._scalars[node], vector = value, self._vector(node.dtype)
+        first = self._let(f"insertelement {vector} poison, {_scalar(node.dtype)} {value}, i32 0")
+        return self._let(
+            f"shufflevector {vector} {first}, {vector} poison, <{self.width} x i32> zeroinitializer"
+        )
+
+    def _index_arithmetic(self, node: Node) -> str | None:
+        """In scalar registers, where addresses are needed."""
+        if not node.is_uniform or any(x.dtype.kind == "f" for x in (node, *node.args)):
+            return None
+        if node.op not in _INSTRUCTIONS and node.op not in ("select", "convert"):
+            return None
+        typed = [f"{_scalar(x.dtype)} {self._one(x)}" for x in node.args]
+        old = node.args[0].dtype
+        if node.op == "select":
+            return self._let(f"select {', '.join(typed)}")
+        if node.op != "convert":
+            instruction = _INSTRUCTIONS[node.op][1 if old.kind == "i" else 2]
+            return self._let(f"{instruction} {typed[0]}, {typed[1].partition(' ')[2]}")
+        return self._let(f"{_conversion(old, node.dtype)} {typed[0]} to {_scalar(node.dtype)}")
+
     def _node(self, node: Node) -> str:
+        if scalar := self._index_arithmetic(node):
+            return self._splat(node, scalar)
         if node.op in _INSTRUCTIONS:
             a, b = node.args
             instruction = _INSTRUCTIONS[node.op][{"f": 0, "i": 1}.get(a.dtype.kind, 2)]
@@ -190,19 +250,12 @@ class Emitter:
         if _scalar(old) == _scalar(new):
             return name
         source, target = self._vector(old), self._vector(new)
-        wider = new.itemsize > old.itemsize or old == BOOL
         if old.kind == "f" and new.kind != "f":
             # Saturating, as in XLA: the plain instruction is undefined out of range.
             sign = "s" if new.kind == "i" else "u"
             function = f"llvm.fpto{sign}i.sat.{self._tag(new)}.{self._tag(old)}"
             return self._call(target, function, (source, name))
-        if old.kind == "f":
-            instruction = "fpext" if wider else "fptrunc"
-        elif new.kind == "f":
-            instruction = "sitofp" if old.kind == "i" else "uitofp"
-        else:
-            instruction = ("sext" if old.kind == "i" else "zext") if wider else "trunc"
-        return self._let(f"{instruction} {source} {name} to {target}")
+        return self._let(f"{_conversion(old, new)} {source} {name} to {target}")
 
     def _libm(self, node: Node, *args: Node) -> str:
         """Through one helper for each function, which keeps the kernel small."""
@@ -228,44 +281,67 @@ class Emitter:
         none = self._let(f"xor i1 {self._any(active)}, true")
         self._lines.append(f"br i1 {none}, label %{end}, label %{stay}, !prof !0\n{stay}:")
 
+    def _anchor(self, node: Node) -> None:
+        pass
+
     def _address(self, place: Variable | Storage) -> str:
         if place not in self._names:
             name = self._names[place] = self._fresh()
-            if isinstance(place, Variable):
-                self._entry.append(f"{name} = alloca {self._vector(place.dtype)}")
+            if isinstance(place, Storage):
+                offset = self._offsets[place]
+                self._entry.append(f"{name} = getelementptr i8, ptr %scratch, i64 {offset}")
             else:
-                self._entry.append(
-                    f"{name} = getelementptr i8, ptr %scratch, i64 {self.scratch_bytes}"
-                )
-                self.scratch_bytes += -(-place.size * place.dtype.itemsize * self.width // 64) * 64
+                kind = _scalar if place.is_counter else self._vector
+                self._entry.append(f"{name} = alloca {kind(place.dtype)}")
         return self._names[place]
 
     def _assign(self, node: Node, value: Node) -> None:
-        self._lines.append(f"store {self._typed(value)}, ptr {self._address(node.detail)}")
+        typed = f"i64 {self._one(value)}" if node.detail.is_counter else self._typed(value)
+        self._lines.append(f"store {typed}, ptr {self._address(node.detail)}")
 
     def _read(self, node: Node) -> str:
+        if node.detail.is_counter:
+            return self._splat(node, self._let(f"load i64, ptr {self._address(node.detail)}"))
         return self._let(f"load {self._vector(node.dtype)}, ptr {self._address(node.detail)}")
 
-    def _pointers(self, base: str, dtype: np.dtype, index: Node, lane_size: int) -> tuple[str, str]:
-        lanes = ", ".join(f"i64 {lane * lane_size}" for lane in range(self.width))
-        offsets = self._let(f"add {self._typed(index)}, <{lanes}>")
+    def _strides(self, storage: Storage) -> tuple[int, int]:
+        """From one element to the next, and from one lane to the next."""
+        if storage.is_uniform:
+            return 1, 0
+        return (1, storage.size) if storage in self._by_lane else (self.width, 1)
+
+    def _pointers(
+        self, base: str, dtype: np.dtype, index: Node, strides: tuple[int, int]
+    ) -> tuple[str, str]:
+        lanes = ", ".join(f"i64 {lane * strides[1]}" for lane in range(self.width))
+        elements = self._let(f"mul {self._typed(index)}, splat (i64 {strides[0]})")
+        offsets = self._let(f"add {self._vector(INT)} {elements}, <{lanes}>")
         address = f"getelementptr {_scalar(dtype)}, ptr {base}, {self._vector(INT)} {offsets}"
         return f"<{self.width} x ptr>", self._let(address)
 
-    def _gather(self, base: str, dtype: np.dtype, index: Node, lane_size: int) -> str:
-        stored = _in_memory(dtype)
+    def _fetch(self, node: Node, base: str, strides: tuple[int, int]) -> str:
+        index, stored = node.args[0], _in_memory(node.dtype)
+        if index.is_uniform and strides[1] <= 1:
+            address = self._element(base, stored, (self._one(index), strides[0]))
+            if strides[1]:
+                values = self._let(f"load {self._vector(stored)}, ptr {address}, align 1")
+                return self._converted(values, stored, node.dtype)
+            value = self._let(f"load {_scalar(stored)}, ptr {address}, align 1")
+            if node.dtype == BOOL:
+                value = self._let(f"trunc i8 {value} to i1")
+            return self._splat(node, value)
         values = self._call(
             self._vector(stored),
             f"llvm.masked.gather.{self._tag(stored)}.v{self.width}p0",
-            self._pointers(base, stored, index, lane_size),
+            self._pointers(base, stored, index, strides),
             ("i32", "1"),
             (self._vector(BOOL), "splat (i1 1)"),
             (self._vector(stored), "poison"),
         )
-        return self._converted(values, stored, dtype)
+        return self._converted(values, stored, node.dtype)
 
-    def _load(self, node: Node, index: Node) -> str:
-        return self._gather(self._address(node.detail), node.dtype, index, node.detail.size)
+    def _load(self, node: Node, *_: Node) -> str:
+        return self._fetch(node, self._address(node.detail), self._strides(node.detail))
 
     def _lookup(self, node: Node, index: Node) -> str:
         table = node.detail
@@ -274,34 +350,56 @@ class Emitter:
             escaped = "\\" + table.data.hex("\\")
             line = f'{name} = private constant [{len(table.data)} x i8] c"{escaped}", align 8'
             self._globals[line] = None
-        return self._gather(self._names[table], node.dtype, index, 0)
+        return self._fetch(node, self._names[table], (1, 0))
+
+    def _shared(self, node: Node, index: Node) -> str:
+        if (key := ("shared", node.detail)) not in self._names:  # once, outside the loops
+            body, self._lines = self._lines, self._entry
+            self._names[key] = self._word("%inputs", 3 * node.detail, "ptr")
+            self._lines = body
+        return self._fetch(node, self._names[key], (1, 0))
 
     def _storable(self, value: Node) -> tuple[str, str]:
         stored = _in_memory(value.dtype)
         return self._vector(stored), self._converted(self._name(value), value.dtype, stored)
 
     def _store(self, node: Node, index: Node, value: Node, mask: Node) -> None:
-        stored = _in_memory(node.dtype)
-        self._call(
-            "void",
-            f"llvm.masked.scatter.{self._tag(stored)}.v{self.width}p0",
-            self._storable(value),
-            self._pointers(self._address(node.detail), stored, index, node.detail.size),
-            ("i32", "1"),
-            (self._vector(BOOL), self._name(mask)),
-        )
+        stored, base = _in_memory(node.dtype), self._address(node.detail)
+        (kind, name), strides = self._storable(value), self._strides(node.detail)
+        if not index.is_uniform or strides[1] > 1:
+            self._call(
+                "void",
+                f"llvm.masked.scatter.{self._tag(stored)}.v{self.width}p0",
+                (kind, name),
+                self._pointers(base, stored, index, strides),
+                ("i32", "1"),
+                (self._vector(BOOL), self._name(mask)),
+            )
+            return
+        address = self._element(base, stored, (self._one(index), strides[0]))
+        if not mask.holds(True):  # a masked store is slow on some processors
+            old = self._let(f"load {kind}, ptr {address}, align 1")
+            name = self._let(f"select {self._typed(mask)}, {kind} {name}, {kind} {old}")
+        if not strides[1]:
+            kind, name = _scalar(stored), self._let(f"extractelement {kind} {name}, i32 0")
+        self._lines.append(f"store {kind} {name}, ptr {address}, align 1")
 
-    def _fill(self, node: Node, value: Node) -> None:
-        kind, name = self._storable(value)
+    @contextmanager
+    def _each_vector(self, storage: Storage) -> Iterator[tuple[str, str]]:
+        """A loop that gives the number and the address of each."""
         before, loop, after, i, following = (self._fresh(x) for x in ("b", "l", "a", "%i", "%i"))
         self._lines.append(
             f"br label %{before}\n{before}:\nbr label %{loop}\n{loop}:\n"
             f"{i} = phi i64 [0, %{before}], [{following}, %{loop}]\n{following} = add i64 {i}, 1"
         )
-        address = self._let(f"getelementptr {kind}, ptr {self._address(node.detail)}, i64 {i}")
-        self._lines.append(f"store {kind} {name}, ptr {address}, align 1")
-        more = self._let(f"icmp slt i64 {following}, {node.detail.size}")
+        yield i, self._element(self._address(storage), storage.dtype, (i, self.width))
+        more = self._let(f"icmp slt i64 {following}, {storage.size}")
         self._lines.append(f"br i1 {more}, label %{loop}, label %{after}\n{after}:")
+
+    def _fill(self, node: Node, value: Node) -> None:
+        typed = " ".join(self._storable(value))
+        with self._each_vector(node.detail) as (_, address):
+            self._lines.append(f"store {typed}, ptr {address}, align 1")
 
     def _word(self, array: str, position: int, kind: str) -> str:
         address = self._let(f"getelementptr i64, ptr {array}, i64 {position}")
@@ -316,8 +414,8 @@ class Emitter:
             )
         return base
 
-    def _input(self, node: Node) -> str:
-        argument, element = node.detail
+    def _input(self, node: Node, position: Node) -> str:
+        argument, element = node.detail, self._one(position)
         base, element_stride, point_stride = (
             self._word("%inputs", 3 * argument + i, kind)
             for i, kind in enumerate(["ptr", "i64", "i64"])
@@ -336,6 +434,13 @@ class Emitter:
     def _output_buffer(self, node: Node, result: Node) -> None:
         storage = node.detail
         base = self._word("%outputs", int(result.detail), "ptr")
+        if storage not in self._by_lane:
+            kind = self._vector(_in_memory(node.dtype))
+            with self._each_vector(storage) as (i, address):
+                values = self._let(f"load {kind}, ptr {address}, align 1")
+                target = self._element(base, node.dtype, (i, "%count"), ("%first", 1))
+                self._lines.append(f"store {kind} {values}, ptr {target}, align 1")
+            return
         self._call(
             "void",
             "llvm.memcpy.p0.p0.i64",

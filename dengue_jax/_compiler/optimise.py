@@ -72,7 +72,11 @@ def step_cost(graph: Graph) -> tuple[int, int]:
     """Operations and floating-point operations in one pass of the largest loop, branches apart."""
 
     def costs(region: Region) -> Iterator[tuple[int, int]]:
-        nodes = [x for x in region.body if isinstance(x, Node) and x.op not in ("read", "assign")]
+        nodes = [
+            x
+            for x in region.body
+            if isinstance(x, Node) and x.op not in ("read", "assign", "anchor")
+        ]
         if region.kind != "when":
             yield len(nodes), sum(_FLOPS.get(x.op, 0) for x in nodes if x.dtype.kind == "f")
         for inner in region.body:

@@ -37,7 +37,7 @@ def held_at_loops(graph: Graph) -> dict[Region, list[Held]]:
         for x in reversed(region.body):
             if isinstance(x, Node):
                 live.pop(x.detail if x.op == "assign" else x, None)
-                live |= dict.fromkeys(arg for arg in x.args if not arg.is_constant)
+                live |= dict.fromkeys(arg for arg in x.args if arg.op not in ("constant", "anchor"))
                 if x.op == "read":
                     live[x.detail] = None
                 elif x.op == "leave_unless":

@@ -9,33 +9,34 @@ from typing import Any
 
 import numpy as np
 
+from .._types import Aval
 from .elementwise import add, maximum, minimum, multiply, sorts_before
 from .graph import Graph, Node, select
-from .values import array_of, constants
+from .values import Value, array_of, constants
 
 Combine = Callable[[Node, Node], Node]
 
 
 def _broadcast(
-    graph: Graph, out: Any, x: np.ndarray, *, broadcast_dimensions: Sequence[int], **_: Any
+    graph: Graph, out: Aval, x: np.ndarray, *, broadcast_dimensions: Sequence[int], **_: Any
 ) -> np.ndarray:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
     return np.broadcast_to(x.reshape([sizes.get(i, 1) for i in range(out.ndim)]), out.shape)
 
 
 def _reshape(
-    graph: Graph, out: Any, x: np.ndarray, *, dimensions: Sequence[int] | None, **_: Any
+    graph: Graph, out: Aval, x: np.ndarray, *, dimensions: Sequence[int] | None, **_: Any
 ) -> np.ndarray:
     return (x if dimensions is None else x.transpose(dimensions)).reshape(out.shape)
 
 
-def _slice(graph: Graph, out: Any, x: np.ndarray, **params: Any) -> np.ndarray:
+def _slice(graph: Graph, out: Aval, x: np.ndarray, **params: Any) -> np.ndarray:
     strides = params["strides"] or [1] * x.ndim
     return x[tuple(map(slice, params["start_indices"], params["limit_indices"], strides)) or ...]
 
 
 def _pad(
-    graph: Graph, out: Any, x: np.ndarray, fill: np.ndarray, *, padding_config: Any
+    graph: Graph, out: Aval, x: np.ndarray, fill: np.ndarray, *, padding_config: Any
 ) -> np.ndarray:
     result = array_of(fill.item(), out.shape)
     for index in np.ndindex(x.shape):
@@ -45,11 +46,11 @@ def _pad(
     return result
 
 
-def _iota(graph: Graph, out: Any, *, dimension: int, **_: Any) -> np.ndarray:
+def _iota(graph: Graph, out: Aval, *, dimension: int, **_: Any) -> Value:
     return constants(graph, np.indices(out.shape)[dimension], out.dtype)
 
 
-def _empty(graph: Graph, out: Any, **_: Any) -> np.ndarray:
+def _empty(graph: Graph, out: Aval, **_: Any) -> np.ndarray:
     return array_of(graph.constant(0, np.dtype(out.dtype)), out.shape)
 
 
@@ -66,24 +67,24 @@ def _along(x: np.ndarray, axis: int, rows: Sequence[Sequence[Node]]) -> np.ndarr
     return np.moveaxis(array_of(flat, np.moveaxis(x, axis, -1).shape), -1, axis)
 
 
-def _pairwise(combine: Combine, nodes: Sequence[Node]) -> Node:
+def pairwise(combine: Combine, nodes: Sequence[Node]) -> Node:
     if len(nodes) == 1:
         return nodes[0]
     half = len(nodes) // 2
-    return combine(_pairwise(combine, nodes[:half]), _pairwise(combine, nodes[half:]))
+    return combine(pairwise(combine, nodes[:half]), pairwise(combine, nodes[half:]))
 
 
-def _reduction(combine: Combine, if_empty: float = 0) -> Callable[..., np.ndarray]:
-    def rule(graph: Graph, out: Any, x: np.ndarray, *, axes: Sequence[int], **_: Any) -> np.ndarray:
+def _reduction(combine: Combine, if_empty: float) -> Callable[..., np.ndarray]:
+    def rule(graph: Graph, out: Aval, x: np.ndarray, *, axes: Sequence[int], **_: Any) -> Value:
         if x.size == 0:
             return constants(graph, np.full(out.shape, if_empty), out.dtype)
-        return array_of([_pairwise(combine, list(row)) for row in _rows(x, axes)], out.shape)
+        return array_of([pairwise(combine, list(row)) for row in _rows(x, axes)], out.shape)
 
     return rule
 
 
 def _cumulative(combine: Combine) -> Callable[..., np.ndarray]:
-    def rule(graph: Graph, out: Any, x: np.ndarray, *, axis: int, reverse: bool) -> np.ndarray:
+    def rule(graph: Graph, out: Aval, x: np.ndarray, *, axis: int, reverse: bool) -> np.ndarray:
         step = -1 if reverse else 1
         rows = [list(accumulate(row[::step], combine))[::step] for row in _rows(x, [axis])]
         return _along(x, axis, rows)
@@ -91,13 +92,19 @@ def _cumulative(combine: Combine) -> Callable[..., np.ndarray]:
     return rule
 
 
+def displaces(beats: Combine, new: Node, best: Node) -> Node:
+    return beats(new, best) | (new.is_nan() & ~best.is_nan())
+
+
 def _position_of(beats: Combine) -> Callable[..., np.ndarray]:
-    def rule(graph: Graph, out: Any, x: np.ndarray, *, axes: Sequence[int], **_: Any) -> np.ndarray:
+    def rule(
+        graph: Graph, out: Aval, x: np.ndarray, *, axes: Sequence[int], **_: Any
+    ) -> np.ndarray:
         positions = []
         for row in _rows(x, axes):
             best, position = row[0], graph.constant(0, np.dtype(out.dtype))
             for i, node in enumerate(row[1:], 1):
-                better = beats(node, best) | (node.is_nan() & ~best.is_nan())
+                better = displaces(beats, node, best)
                 best, position = select(better, node, best), select(better, i, position)
             positions.append(position)
         return array_of(positions, out.shape)
@@ -106,7 +113,7 @@ def _position_of(beats: Combine) -> Callable[..., np.ndarray]:
 
 
 def _sort(
-    graph: Graph, out: Any, *operands: np.ndarray, dimension: int, num_keys: int, **_: Any
+    graph: Graph, out: Aval, *operands: np.ndarray, dimension: int, num_keys: int, **_: Any
 ) -> list[np.ndarray]:
     """Odd-even transposition, which is stable and has no data-dependent branch."""
     tables = [_rows(x, [dimension]).copy() for x in operands]
@@ -128,7 +135,7 @@ def _sort(
 
 
 def _dot(
-    graph: Graph, out: Any, a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: Any
+    graph: Graph, out: Aval, a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: Any
 ) -> np.ndarray:
     contracted, batched = dimension_numbers
     dtype = np.dtype(out.dtype)
@@ -148,6 +155,18 @@ def _dot(
     return array_of([inner(r, c) for left, right in pairs for r in left for c in right], out.shape)
 
 
+# How each combines two elements, and its result for none.
+REDUCTIONS: dict[str, tuple[Combine, float]] = {
+    "reduce_sum": (add, 0),
+    "reduce_prod": (multiply, 1),
+    "reduce_max": (maximum, -np.inf),
+    "reduce_min": (minimum, np.inf),
+    "reduce_and": (operator.and_, -1),
+    "reduce_or": (operator.or_, 0),
+}
+CUMULATIVE = {f"cum{name}": f"reduce_{name}" for name in ("sum", "prod", "max", "min")}
+POSITIONS: dict[str, Combine] = {"argmax": operator.gt, "argmin": operator.lt}
+
 RULES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
@@ -166,18 +185,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "iota": _iota,
     "empty": _empty,
     "empty2": _empty,
-    "reduce_sum": _reduction(add),
-    "reduce_prod": _reduction(multiply, 1),
-    "reduce_max": _reduction(maximum, -np.inf),
-    "reduce_min": _reduction(minimum, np.inf),
-    "reduce_and": _reduction(operator.and_, 1),
-    "reduce_or": _reduction(operator.or_),
-    "cumsum": _cumulative(add),
-    "cumprod": _cumulative(multiply),
-    "cummax": _cumulative(maximum),
-    "cummin": _cumulative(minimum),
-    "argmax": _position_of(operator.gt),
-    "argmin": _position_of(operator.lt),
+    **{name: _reduction(*how) for name, how in REDUCTIONS.items()},
+    **{name: _cumulative(REDUCTIONS[like][0]) for name, like in CUMULATIVE.items()},
+    **{name: _position_of(beats) for name, beats in POSITIONS.items()},
     "sort": _sort,
     "dot_general": _dot,
 }

@@ -23,6 +23,8 @@ from .._types import Tree
 # A frozen dataclass with a `method`, which maps one point to (values, status).
 Function = Any
 
+# A smaller array is copied to each point, so that one kernel serves whether it varies or not.
+_LARGEST_UNSHARED = 64
 _TRACING = threading.RLock()  # a worker's threads would otherwise each trace
 
 
@@ -33,18 +35,23 @@ class Traced(NamedTuple):
 
 @lru_cache(64)
 def _trace(
-    function: Function, structure: PyTreeDef, shapes: tuple[tuple[int, ...], ...], dtype: str
+    function: Function,
+    structure: PyTreeDef,
+    shapes: tuple[tuple[int, ...], ...],
+    shared: tuple[int, ...],
+    dtype: str,
 ) -> Traced:
     example = jax.tree.unflatten(structure, [np.zeros(shape, dtype) for shape in shapes])
     with precision(dtype):
         jaxpr, results = plain_jaxpr(function, example)
-    return Traced(Mapped(jaxpr), results)
+    return Traced(Mapped(jaxpr, shared), results)
 
 
 def traced(function: Function, points: Tree, dtype: str = "float64") -> Traced:
     leaves, structure = jax.tree.flatten(points)
+    shared = tuple(i for i, x in enumerate(leaves) if len(x) == 1 and x.size > _LARGEST_UNSHARED)
     with _TRACING:
-        return _trace(function, structure, tuple(x.shape[1:] for x in leaves), dtype)
+        return _trace(function, structure, tuple(x.shape[1:] for x in leaves), shared, dtype)
 
 
 def run_points(

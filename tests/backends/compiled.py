@@ -39,12 +39,12 @@ def trace(function, *columns):
         return plain_jaxpr(function, *(column[0] for column in columns))[0]
 
 
-def kernel_for(jaxpr, target):
+def kernel_for(jaxpr, target, shared=()):
     if target == "opencl":
-        return Mapped(jaxpr).opencl(chosen(None, "float64")[0])
+        return Mapped(jaxpr, shared).opencl(chosen(None, "float64")[0])
     if target == "arm":
         return emulated.EmulatedKernel(jaxpr)
-    return SimdKernel(jaxpr, PROCESSORS[target])
+    return SimdKernel(jaxpr, shared, PROCESSORS[target])
 
 
 def compiled_results(function, *columns, target="host"):

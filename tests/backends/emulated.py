@@ -41,7 +41,7 @@ def words_at(address, count):
 class EmulatedKernel(kernel.SimdKernel):
     def __init__(self, jaxpr):
         with mock.patch.object(kernel, "NativeFunction", self._assemble):
-            super().__init__(jaxpr, ARM)
+            super().__init__(jaxpr, target=ARM)
 
     def _assemble(self, text, target):
         with llvm.create_context() as context:

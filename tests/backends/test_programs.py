@@ -1,4 +1,5 @@
 from functools import lru_cache
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ import dengue_jax as dj
 from dengue_jax._backends import mapping
 from dengue_jax._backends.opencl import pacing
 from dengue_jax._backends.simd.native import prepare
+from dengue_jax._compiler import graph
 from dengue_jax._compiler.graph import Unsupported
 from dengue_jax._compiler.llvm import Emitter
 from dengue_jax._compiler.lowering import lower
@@ -162,6 +164,17 @@ def test_matches_jax(name):
     assert_matches_jax(PROGRAMS[name], X, K, targets=["host", "opencl"])
 
 
+@pytest.fixture
+def only_loops(monkeypatch):
+    """Every array of over two elements is taken as large."""
+    monkeypatch.setattr(graph, "_LARGEST_UNROLLED", 2)
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_matches_jax_as_loops(name, only_loops):
+    assert_matches_jax(PROGRAMS[name], X, K)
+
+
 @pytest.mark.parametrize("target", [name for name in PROCESSORS if name != "host"])
 @pytest.mark.parametrize("name", ["long interp", "nested control", "swapped buffers", "rounding"])
 def test_matches_jax_on_other_processors(name, target):
@@ -191,7 +204,7 @@ def test_a_sweep_on_arm_matches_vmap(monkeypatch):
         return dj.sweep(dj.models.sei_asei, grid, outputs=outputs, rtol=1e-9, backend=backend)
 
     built = []
-    monkeypatch.setattr(mapping, "SimdKernel", lambda x: built.append(x) or EmulatedKernel(x))
+    monkeypatch.setattr(mapping, "SimdKernel", lambda x, _: built.append(x) or EmulatedKernel(x))
     monkeypatch.setattr(running, "_trace", lru_cache(running._trace.__wrapped__))
     xr.testing.assert_allclose(run("simd"), run("vmap"), rtol=1e-6, atol=0)
     assert built
@@ -233,6 +246,8 @@ def test_generated_programs_match_jax(instructions, target):
         return values
 
     assert_matches_jax(program, X, targets=[target, "opencl"], rtol=1e-10, atol=1e-11)
+    with mock.patch.object(graph, "_LARGEST_UNROLLED", 2):
+        assert_matches_jax(program, X, targets=[target], rtol=1e-10, atol=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -240,7 +255,7 @@ def test_generated_programs_match_jax(instructions, target):
     [
         (lambda x: jnp.linalg.cholesky(jnp.diag(x)), "cholesky"),
         (lambda x: jnp.abs(x * 1j), "complex"),
-        (lambda x: (x[0] * np.ones((60, 60))) @ (x[1] * np.ones((60, 60))), "unrolls"),
+        (lambda x: jnp.sort(x[0] * np.arange(500)), "unrolls"),
     ],
 )
 def test_names_what_it_cannot_lower(function, message):

@@ -64,7 +64,7 @@ def test_kernels_call_only_what_the_system_has(target, jaxprs, monkeypatch):
 
     monkeypatch.setattr(kernel, "NativeFunction", assemble)
     for jaxpr in jaxprs:
-        kernel.SimdKernel(jaxpr, target)
+        kernel.SimdKernel(jaxpr, target=target)
     assert {"sin", "acosf"} <= called <= STANDARD | SYSTEMS[target]
 
 

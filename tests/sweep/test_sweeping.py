@@ -127,7 +127,7 @@ def test_nan_and_negative_states_are_failures(inflow, status):
 @both_backends
 def test_fifty_sweeps_compile_once(backend, monkeypatch):
     kernels = []
-    monkeypatch.setattr(running, "Mapped", lambda jaxpr: kernels.append(1) or Mapped(jaxpr))
+    monkeypatch.setattr(running, "Mapped", lambda *args: kernels.append(1) or Mapped(*args))
 
     def flows(t, y, p):
         return [dj.death("X", (1.2345 + len(backend) + ord(backend[0])) * p.k / 100 + p.extra)]

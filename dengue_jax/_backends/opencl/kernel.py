@@ -1,7 +1,7 @@
 """A function built for one OpenCL device, and the launches that run it over arrays of points."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
@@ -36,12 +36,15 @@ class OpenClKernel:
 
     name = "opencl"
 
-    def __init__(self, jaxpr: Jaxpr, source: Source, device: Device) -> None:
+    def __init__(
+        self, jaxpr: Jaxpr, shared: Collection[int], source: Source, device: Device
+    ) -> None:
         self._inputs, self._outputs = jaxpr.in_avals, jaxpr.out_avals
         self._source, self._device = source, device
         self.place, self.on_processor = f"opencl on {device}", device.kind == "cpu"
         self._pace = Pace(_LAUNCH_SECONDS[device.kind])
-        sizes = [sum(x.size * x.dtype.itemsize for x in self._inputs), *source.sizes.values(), 4]
+        own = (x for i, x in enumerate(self._inputs) if i not in shared)
+        sizes = [sum(x.size * x.dtype.itemsize for x in own), *source.sizes.values(), 4]
         fitting = min(
             device.largest_allocation // max(sizes),
             int(_SHARE_OF_MEMORY * device.memory / sum(sizes)),

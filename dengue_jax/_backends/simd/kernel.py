@@ -1,5 +1,7 @@
 """A compiled function, and the call that runs it over arrays of points on several threads."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from ..._compiler.llvm import STOP, Emitter
@@ -13,6 +15,7 @@ from .native import NativeFunction, Target, host
 # A second vector in flight hides the latency of a small step. A larger one measured slower
 # doubled. With eight lanes it measured no faster, and more lanes wait for the slowest.
 _LARGEST_STEP_FOR_TWO_VECTORS = 500
+_CACHE_LINE = 64
 
 
 class SimdKernel:
@@ -22,22 +25,31 @@ class SimdKernel:
     on_processor = True
     launch_points = 0
 
-    def __init__(self, jaxpr: Jaxpr, target: Target | None = None) -> None:
+    def __init__(
+        self, jaxpr: Jaxpr, shared: Collection[int] = (), target: Target | None = None
+    ) -> None:
         target = target or host()
         self.place = f"simd on {target.cpu}"
         self._inputs, self._outputs = jaxpr.in_avals, jaxpr.out_avals
-        graph = lower(jaxpr, has_fma=target.has_fma, in_lanes=True)
-        self._by_point = [i in graph.stored_outputs for i in range(len(self._outputs))]
+        graph = lower(jaxpr, shared, has_fma=target.has_fma, in_lanes=True)
+        self._shared = shared
         operations, self.flops_per_step = step_cost(graph)
-        doubled = target.lanes < 8 and operations <= _LARGEST_STEP_FOR_TWO_VECTORS
+        is_small = operations <= _LARGEST_STEP_FOR_TWO_VECTORS and not graph.prefers_loops
+        doubled = target.lanes < 8 and is_small
         self.width = target.lanes * (1 if graph.has_float64 else 2) * (2 if doubled else 1)
         module = Emitter(graph, self.width, target.triple)
+        self._by_point = [i in module.by_point for i in range(len(self._outputs))]
         self._scratch_bytes = module.scratch_bytes
         self._native = interruptibly(lambda: NativeFunction(module.text, target))
 
     def __call__(self, args: Arrays, count: int, threads: int, tick: Tick) -> list[np.ndarray]:
         padded = -(-count // self.width) * self.width
-        columns = [self._column(arg, aval) for arg, aval in zip(args, self._inputs, strict=True)]
+        columns = [
+            np.ascontiguousarray(arg.reshape(-1, 1), aval.dtype)
+            if i in self._shared
+            else self._column(arg, aval)
+            for i, (arg, aval) in enumerate(zip(args, self._inputs, strict=True))
+        ]
         inputs = np.array(
             [(c.ctypes.data, c.shape[1], c.shape[1] > self.width) for c in columns], np.uint64
         )
@@ -46,7 +58,8 @@ class SimdKernel:
         next_point = np.zeros(STOP + 1, np.int64)
 
         def work() -> None:
-            scratch = np.empty(self._scratch_bytes, np.uint8)
+            scratch = np.zeros(self._scratch_bytes + _CACHE_LINE, np.uint8)
+            scratch = scratch[-scratch.ctypes.data % _CACHE_LINE :]
             # Named here so that they outlive an interrupted call.
             arrays: list = [inputs, outputs, scratch, next_point, columns, results]
             self._native.call(*(array.ctypes.data for array in arrays[:4]), padded)

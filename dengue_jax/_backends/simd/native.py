@@ -57,6 +57,7 @@ def prepare(
     # The graph is already optimised; LLVM's full pipeline triples the wait and gains nothing.
     passes = llvm.create_new_module_pass_manager()
     passes.add_sroa_pass()
+    passes.add_dead_code_elimination_pass()
     passes.add_simplify_cfg_pass()
     passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
     return module, machine

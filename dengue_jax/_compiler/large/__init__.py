@@ -1,0 +1,1 @@
+"""The rules for arrays that are too large to unroll, which become loops."""
