@@ -42,7 +42,11 @@ class _Slot:
     def __init__(self, graph: Graph, initial: Value, in_memory: bool = False) -> None:
         self.graph, self.shape = graph, initial.shape
         self.buffer = None
-        if in_memory or not isinstance(initial, np.ndarray):
+        if (
+            in_memory
+            or not isinstance(initial, np.ndarray)
+            or initial.size > graph.largest_unrolled
+        ):
             self.buffer = writable(graph, initial)
         else:
             self.variables = [graph.variable(node) for node in initial.flat]
@@ -266,6 +270,14 @@ def _call(key: str) -> Callable[..., list[Value]]:
     return lambda graph, evaluate, *args, **params: evaluate(graph, params[key], args)
 
 
+def _linear_solve(
+    graph: Graph, evaluate: Evaluate, *args: Value, const_lengths: Any, jaxprs: Any
+) -> list[Value]:
+    first = const_lengths.matvec + const_lengths.vecmat
+    consts = args[first : first + const_lengths.solve]
+    return evaluate(graph, jaxprs.solve, [*consts, *args[sum(const_lengths) :]])
+
+
 def _pass_on(graph: Graph, evaluate: Evaluate, *args: Value, **_: Any) -> list[Value]:
     return list(args)
 
@@ -284,6 +296,7 @@ RULES: dict[str, Callable[..., list[Value]]] = {
     "scan": _scan,
     "cond": _cond,
     "name": _named,
+    "custom_linear_solve": _linear_solve,
     **dict.fromkeys(["jit", "remat2", "checkpoint"], _call("jaxpr")),
     **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], _call("call_jaxpr")),
     **dict.fromkeys(

@@ -10,9 +10,9 @@ import numpy as np
 from jax.extend.core import Literal
 
 from .._tracing import PROGRESS
-from .._types import Aval, Equation
+from .._types import Aval
 from . import control, elementwise, indexing, shapes
-from .graph import Graph, Unsupported
+from .graph import LARGEST_FOLDED, Graph, Unsupported
 from .large import indexing as large_indexing
 from .large import reductions, views
 from .values import (
@@ -28,6 +28,7 @@ from .values import (
     forced,
     identity,
     in_registers,
+    is_constant,
 )
 
 _CHEAP_TO_REPEAT = 2  # operations an element; a dearer array that is used twice is stored
@@ -65,7 +66,7 @@ def evaluate(graph: Graph, jaxpr: Any, args: Sequence[Value]) -> list[Value]:
             taken.append(value)
         return taken
 
-    def run(equation: Equation) -> None:
+    def run(equation: Any) -> None:
         results = _apply(graph, equation, take(equation.invars))
         for var, value in zip(equation.outvars, results, strict=True):
             # A lent buffer that is passed on would see its owner's later writes.
@@ -100,7 +101,7 @@ def _needed(jaxpr: Any) -> tuple[list[Any], dict[Any, int]]:
     return equations[::-1], uses
 
 
-def _apply(graph: Graph, equation: Equation, args: list[Value]) -> Sequence[Value]:
+def _apply(graph: Graph, equation: Any, args: list[Value]) -> Sequence[Value]:
     name, params = equation.primitive.name, equation.params
     if name in control.RULES:
         return control.RULES[name](graph, evaluate, *args, **params)
@@ -115,12 +116,19 @@ def _apply(graph: Graph, equation: Equation, args: list[Value]) -> Sequence[Valu
     checked_dtype(out.dtype)
     if all(not var.aval.size for var in equation.outvars):
         return [np.empty(var.aval.shape, object) for var in equation.outvars]
-    if _is_large(graph, name, out, args):
-        if name in large_indexing.RULES or any(isinstance(arg, Buffer) for arg in args):
-            return _as_loops(graph, equation, args)
-        key = (name, _hashable(params), out.shape, *map(identity, args))
-        depth = max(map(depth_of, args), default=0)
-        return graph.remembered(key, depth, partial(_as_loops, graph, equation, args))
+    if not _is_large(graph, name, out, args):
+        return _unrolled(graph, equation, args)
+    # A table of constants is worth having as one, as when `jnp.interp` sorts it.
+    folds = name != "dot_general" and out.size <= LARGEST_FOLDED and all(map(is_constant, args))
+    if not folds and (name in indexing.RULES or any(isinstance(arg, Buffer) for arg in args)):
+        return _as_loops(graph, equation, args)
+    key = (name, repr(sorted(params.items())), out.shape, *map(identity, args))
+    make = partial(_unrolled if folds else _as_loops, graph, equation, args)
+    return graph.remembered(key, max(map(depth_of, args), default=0), make)
+
+
+def _unrolled(graph: Graph, equation: Any, args: list[Value]) -> list[Value]:
+    name, params, out = equation.primitive.name, equation.params, equation.outvars[0].aval
     if name in indexing.RULES:
         return [indexing.RULES[name](graph, out, *args, **params)]
     arrays = [in_registers(graph, arg) for arg in args]
@@ -134,10 +142,6 @@ def _apply(graph: Graph, equation: Equation, args: list[Value]) -> Sequence[Valu
     return [array_of(list(map(rule, *columns)), out.shape)]
 
 
-def _hashable(params: dict[str, Any]) -> str:
-    return repr(sorted(params.items()))
-
-
 def _is_large(graph: Graph, name: str, out: Aval, args: list[Value]) -> bool:
     if name == "sort" or (name not in views.JOINING and any(0 in arg.shape for arg in args)):
         return False
@@ -147,7 +151,7 @@ def _is_large(graph: Graph, name: str, out: Aval, args: list[Value]) -> bool:
     return out.size > graph.largest_unrolled or not all(isinstance(x, np.ndarray) for x in args)
 
 
-def _as_loops(graph: Graph, equation: Equation, args: list[Value]) -> list[Value]:
+def _as_loops(graph: Graph, equation: Any, args: list[Value]) -> list[Value]:
     name, params, out = equation.primitive.name, equation.params, equation.outvars[0].aval
     result: Any
     keeps_order = name in ("squeeze", "broadcast_in_dim", "convert_element_type") or (
@@ -163,8 +167,8 @@ def _as_loops(graph: Graph, equation: Equation, args: list[Value]) -> list[Value
             args = [forced(graph, args[0])]
         result = rule(graph, out, *(as_lazy(graph, arg) for arg in args), **params)
     else:
-        rule = partial(elementwise.RULES[name], **params)
-        result = views.elementwise(graph, out, rule, args, _COSTS.get(name, 1))
+        of_nodes = partial(elementwise.RULES[name], **params)
+        result = views.elementwise(graph, out, of_nodes, args, _COSTS.get(name, 1))
     return [
         compact(graph, x) for x in (result if equation.primitive.multiple_results else [result])
     ]

@@ -66,14 +66,12 @@ def _argument(graph: Graph, number: int, aval: Aval, is_shared: bool) -> Value:
 def _array_work(jaxpr: Jaxpr) -> int:
     work = 0
     for equation in equations_in(jaxpr):
-        name, shape = (
-            equation.primitive.name,
-            getattr(equation.outvars and equation.outvars[0].aval, "shape", ()),
-        )
+        name = equation.primitive.name
+        shape = next((getattr(var.aval, "shape", ()) for var in equation.outvars), ())
         if name == "dot_general":
             (summed, _), _ = equation.params["dimension_numbers"]
             work += prod(shape) * prod(equation.invars[0].aval.shape[axis] for axis in summed)
         # A column is a record of saved values, which is in memory in either case.
-        elif name in elementwise.RULES and prod(shape) > LARGEST_AMONG_LOOPS and shape[-1] > 1:
+        elif name in elementwise.RULES and prod(shape) > LARGEST_AMONG_LOOPS and shape[-1:] != (1,):
             work += prod(shape)
     return work

@@ -74,7 +74,7 @@ def pairwise(combine: Combine, nodes: Sequence[Node]) -> Node:
     return combine(pairwise(combine, nodes[:half]), pairwise(combine, nodes[half:]))
 
 
-def _reduction(combine: Combine, if_empty: float) -> Callable[..., np.ndarray]:
+def _reduction(combine: Combine, if_empty: float) -> Callable[..., Value]:
     def rule(graph: Graph, out: Aval, x: np.ndarray, *, axes: Sequence[int], **_: Any) -> Value:
         if x.size == 0:
             return constants(graph, np.full(out.shape, if_empty), out.dtype)

@@ -13,7 +13,7 @@ from math import prod
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .graph import INT, Graph, Node, Storage, Table, Unsupported
+from .graph import INT, LARGEST_FOLDED, Graph, Node, Storage, Table, Unsupported
 
 Shape = tuple[int, ...]
 Index = tuple[Node, ...]
@@ -65,7 +65,7 @@ class Lazy:
 Value = np.ndarray | Buffer | Lazy
 
 
-def checked_dtype(dtype: DTypeLike) -> np.dtype:
+def checked_dtype(dtype: DTypeLike | None) -> np.dtype:
     if dtype not in (np.float64, np.float32) and getattr(dtype, "kind", "?") not in "biu":
         raise Unsupported(f"the data type {dtype}")
     return np.dtype(dtype)
@@ -92,9 +92,9 @@ def _repeated(node: Node, shape: Shape) -> Lazy:
     return Lazy(shape, node.dtype, lambda _: node, node.region.depth, node.is_uniform, is_flat=True)
 
 
-def constants(graph: Graph, data: ArrayLike, dtype: DTypeLike) -> Value:
+def constants(graph: Graph, data: ArrayLike, dtype: DTypeLike | None) -> Value:
     dtype, numbers = checked_dtype(dtype), np.asarray(data)
-    if numbers.size <= graph.largest_unrolled:
+    if numbers.size <= max(graph.largest_unrolled, LARGEST_FOLDED):
         return array_of([graph.constant(x, dtype) for x in numbers.flat], numbers.shape)
     # The data is kept too, or its id could pass to another array.
     return graph.remembered(
@@ -124,6 +124,10 @@ def depth_of(value: Value) -> int:
     if isinstance(value, np.ndarray):
         return max((node.region.depth for node in value.flat), default=0)
     return value.depth
+
+
+def is_constant(value: Value) -> bool:
+    return isinstance(value, np.ndarray) and all(node.is_constant for node in value.flat)
 
 
 def is_repeated(array: np.ndarray) -> bool:
@@ -156,7 +160,7 @@ def as_lazy(graph: Graph, value: Value) -> Lazy:
         nodes = list(value.flat)
         if is_repeated(value):
             return _repeated(nodes[0], value.shape)
-        if all(node.is_constant for node in nodes):
+        if is_constant(value):
             return _tabled(graph, np.reshape([node.detail for node in nodes], value.shape))
         depth = depth_of(value)
         spill = partial(_settled, graph, value, depth, all(node.is_uniform for node in nodes))

@@ -145,6 +145,11 @@ PROGRAMS = {
         for f in (jnp.tanh, jax.nn.sigmoid, jnp.arcsin, jnp.arctanh, jnp.abs, jnp.exp2, jnp.cosh)
     ],
     "logarithms": lambda x, k: (jnp.log2(abs(x)), jnp.log10(abs(x)), jnp.logaddexp(x, 1)),
+    "linear solve": lambda x, k: jax.jvp(
+        lambda d: lax.custom_linear_solve(lambda v: d * v, x + k, lambda _, b: b / d),
+        (x,),
+        (x * x,),
+    ),
     "polynomial": lambda x, k: jnp.polyval(x, x[0]),
     "long scan": long_scan,
     "gradient of a long scan": lambda x, k: jax.grad(lambda v: long_scan(v, k)[0].sum())(x),
