@@ -12,11 +12,13 @@ from measuring import CORES, best_seconds, report, seconds
 from workloads import WORKS, rows
 
 import dengue_jax as dj
+from dengue_jax._backends.kernel import ignore
 from dengue_jax._backends.mapping import Mapped
 from dengue_jax._point.job import Job
 from dengue_jax._point.settings import Settings
+from dengue_jax._sweep.blocks import Task, compute
 from dengue_jax._sweep.grid import as_grid
-from dengue_jax._sweep.ordering import on_grid
+from dengue_jax._tracing import plain_jaxpr, precision
 
 MODEL, WORK = dj.models.sei_asei, WORKS["a"]
 
@@ -53,8 +55,9 @@ def peak_flops():
 
         return jax.lax.fori_loop(0, passes, step, x + np.arange(chains)).sum()
 
-    mapped = Mapped(kernel, np.zeros(()), "simd")
-    (best,) = best_seconds(lambda: mapped(np.ones(128), 128, 1), repeats=5)
+    with precision():
+        mapped = Mapped(plain_jaxpr(kernel, np.zeros(()))[0]).simd()
+    (best,) = best_seconds(lambda: mapped([np.ones(128)], 128, 1, ignore), repeats=5)
     return 128 * passes * 16 * chains * 2 / best
 
 
@@ -62,8 +65,13 @@ def achieved_flops():
     """Only the steps that points needed count, not those of lanes that were waiting."""
     grid = as_grid(WORK.grid(125_000))
     job = Job(MODEL, grid.values, Settings(outputs=["total_cases", "steps"], backend="simd"))
-    steps, per_step = on_grid(job, grid, 1)["steps"].sum(), job.compile().kernel.flops_per_step
-    return per_step, steps * per_step / best_seconds(lambda: on_grid(job, grid, 1))[0]
+    steps, per_step = (
+        compute(job, [Task((), grid)], threads=1)[0]["steps"].sum(),
+        job.traced().simd().flops_per_step,
+    )
+    return per_step, steps * per_step / best_seconds(
+        lambda: compute(job, [Task((), grid)], threads=1)[0]
+    )[0]
 
 
 def sweep(grid):

@@ -11,7 +11,7 @@ from dengue_jax._text import table
 
 OUT = Path("results/bench")
 CORES = available_cores()
-PACKAGES = "dengue-jax jax diffrax llvmlite numpy scipy numba heyoka zarr".split()
+PACKAGES = "dengue-jax jax diffrax llvmlite numpy scipy numba heyoka pyopencl zarr".split()
 
 
 def seconds(call):
@@ -29,6 +29,7 @@ def best_seconds(*calls, repeats=3):
 def machine():
     import jax
 
+    from dengue_jax._backends.opencl.devices import survey
     from dengue_jax._backends.simd.native import host
 
     def installed(name):
@@ -42,6 +43,7 @@ def machine():
         "vector_lanes": host().lanes,
         "cores": CORES,
         "devices": [device.device_kind for device in jax.devices()],
+        "opencl": [f"{x.name}; {x.driver}" for x in survey()[0]],
         "system": platform.system(),
         "python": platform.python_version(),
         "versions": {name: installed(name) for name in PACKAGES},

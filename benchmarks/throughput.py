@@ -42,6 +42,7 @@ def entries(key, store):
     import zarr
 
     import dengue_jax as dj
+    from dengue_jax._backends.opencl.devices import survey
 
     work, model = WORKS[key], WORKS[key].model()
     gpus = [device for device in jax.devices() if device.platform != "cpu"]
@@ -86,6 +87,10 @@ def entries(key, store):
     yield ours(
         f"{OURS} vmap" + ", GPU" * bool(gpus), "default", 2**17 if gpus else 1000, backend="vmap"
     )
+    if devices := [x for x in survey()[0] if x.has_float64]:
+        has_card = any(x.kind != "cpu" for x in devices)
+        least = 2**17 if has_card else 16_000 if work.daily else 4096
+        yield ours(f"{OURS} opencl" + ", GPU" * has_card, "default", least, backend="opencl")
     if not work.stiff:
         for vectors in (1, 2) if key != "d" else (1,):
             yield peer(

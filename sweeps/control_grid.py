@@ -17,6 +17,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--size", type=int, default=100, help="values on each axis (default: 100)")
 parser.add_argument("--out", type=Path, default=Path("results"), help="default: results")
 parser.add_argument("--overwrite", action="store_true", help="replace an earlier, different sweep")
+parser.add_argument("--backend", default="auto", help="auto (the default), simd, opencl or vmap")
 args = parser.parse_args()
 
 model = dj.models.sei_asei
@@ -33,6 +34,7 @@ try:
         params=model.presets["chiang_mai_2013"],
         days=365,
         outputs=["total_cases", "peak_I_h", "peak_day_I_h", "r0"],
+        backend=args.backend,
         store=store,
         overwrite=args.overwrite,
         progress=True,
@@ -42,6 +44,7 @@ except dj.InputError as error:
 
 took, failed, cases = time.perf_counter() - began, int((ds.status != 0).sum()), ds.total_cases
 print(f"{ds.status.size:,} points in {store} after {took:.1f} s; {failed} failed")
+print(f"computed by {ds.attrs.get('computed_on', 'an earlier run')}")
 print(f"R0 is above 1 at {(ds.r0 > 1).mean().item():.0%} of them")
 print(f"cases in the year: median {cases.median().item():,.0f}, most {cases.max().item():,.0f}")
 for beta in (0.3, 0.6, 0.9):

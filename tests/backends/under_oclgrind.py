@@ -1,0 +1,62 @@
+"""Run representative kernels under Oclgrind, and fail if it finds anything: `make check-kernels`.
+
+Oclgrind is a simulated device that reports races, accesses out of bounds and uninitialised values.
+"""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+CHECKS = ["--data-races", "--uniform-writes", "--uninitialized", "--check-api"]
+
+
+def run_kernels():
+    import numpy as np
+    import xarray as xr
+    from backends.compiled import assert_matches_jax
+    from backends.test_loops import K, X, carries_that_read_each_other, indexing, reductions
+    from problems import sir
+
+    import dengue_jax as dj
+    from dengue_jax._backends.opencl import pacing
+    from dengue_jax._compiler import lowering
+
+    pacing._LARGEST_BUDGET = 3000  # so that points stop, in different loops
+    measured = sir.force(gamma=dj.series(0.1 + 0.001 * np.arange(40)))
+    stiff = {"params": {"mu": 1e4}, "initial": {"I": 0}, "outputs": ["final_S"]}
+    sweeps = {
+        "main job": (dj.models.sei_asei, 3, {"outputs": ["total_cases", "peak_I_h", "r0"]}),
+        "float32": (dj.models.sei_asei, 3, {"dtype": "float32"}),
+        "series, a table and two tiles": (measured, 66, {"outputs": ["I", "cases"], "days": 3}),
+        "gradients": (sir, 2, {"outputs": ["total_cases_gradient_beta", "peak_I_gradient_mu"]}),
+        "stiff retry": (sir, 2, stiff),
+    }
+    for name, (model, count, options) in sweeps.items():
+        grid, options = {"beta": np.linspace(0.2, 0.9, count)}, {"days": 20} | options
+        found = dj.sweep(model, grid, backend="opencl", devices="oclgrind", **options)
+        expected = dj.sweep(model, grid, backend="simd", **options)
+        xr.testing.assert_allclose(found, expected, rtol=1e-4 if name == "float32" else 1e-9)
+        print(f"{name}: agrees with simd", flush=True)
+    lowering._MOST_UNROLLED_WORK = -1
+    for program in (reductions, indexing, carries_that_read_each_other):
+        assert_matches_jax(program, X[:3], K[:3], targets=["opencl"], rtol=1e-11, atol=1e-12)
+    print("loops over arrays: agree with JAX")
+
+
+def main():
+    if not shutil.which("oclgrind"):
+        sys.exit("Oclgrind is not installed. On Debian or Ubuntu: apt install oclgrind")
+    with tempfile.TemporaryDirectory() as folder:
+        log = Path(folder, "log")
+        script = "from backends.under_oclgrind import run_kernels; run_kernels()"
+        command = ["oclgrind", *CHECKS, "--log", log, sys.executable, "-c", script]
+        code = subprocess.run(command, cwd=Path(__file__).parents[1]).returncode
+        findings = log.read_text(encoding="utf-8").strip() if log.exists() else "It did not start."
+    print(findings or "Oclgrind reported nothing.")
+    sys.exit(code or bool(findings))
+
+
+if __name__ == "__main__":
+    main()
