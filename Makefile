@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: sweep test test-lowest bench
+.PHONY: sweep test test-lowest check-kernels bench
 
 sweep: .venv/installed
 	$(BIN)/python sweeps/control_grid.py
@@ -21,8 +21,11 @@ test-lowest: | $(BIN)/pip
 	$(BIN)/uv pip install --quiet --python .venv-lowest --editable '.[dev]'
 	.venv-lowest/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 
+check-kernels: .venv/installed-dev
+	$(BIN)/python tests/backends/under_oclgrind.py
+
 bench: .venv/installed-bench
-	set -e; for name in throughput engine analyses storage fitting; do $(BIN)/python benchmarks/$$name.py; done
+	set -e; for name in throughput registers engine analyses storage fitting; do $(BIN)/python benchmarks/$$name.py; done
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dengue_jax needs Python 3.11 or later: make PYTHON=python3.12")'
