@@ -14,12 +14,13 @@ test: .venv/installed-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 # Every dependency at the lowest version that pyproject.toml allows. pip cannot pick those; uv can.
+# Old libraries make calls that their own, newest, dependencies have deprecated.
 test-lowest: | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
 	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable '.[s3]'
 	$(BIN)/uv pip install --quiet --python .venv-lowest --editable '.[dev]'
-	.venv-lowest/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+	.venv-lowest/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile -W ignore::DeprecationWarning $(TESTS)
 
 check-kernels: .venv/installed-dev
 	$(BIN)/python tests/backends/under_oclgrind.py

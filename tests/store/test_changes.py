@@ -96,7 +96,7 @@ def test_edited_values_survive_the_mending_of_their_block(store, capsys):
 def test_edited_attributes_survive_mending(store, capsys, consolidate):
     group = zarr.open_group(store, use_consolidated=False)
     group["total_cases"].attrs.put({"units": "per 100,000"})
-    group["time"].attrs["units"] = "days"
+    group["time"].attrs["units"] = "elapsed days"
     group.attrs.put({"model": "mine", "note": "for the report"})
     if consolidate:
         zarr.consolidate_metadata(store)
@@ -105,7 +105,11 @@ def test_edited_attributes_survive_mending(store, capsys, consolidate):
     (store / "time/c.0").unlink()
     sweep(store, max_steps=10**6)
     for result in (dj.open(store), xr.open_zarr(store), xr.open_zarr(store, consolidated=False)):
-        assert (result.model, result.note, result.time.units) == ("mine", "for the report", "days")
+        assert (result.model, result.note, result.time.units) == (
+            "mine",
+            "for the report",
+            "elapsed days",
+        )
         assert result.total_cases.attrs == {"units": "per 100,000"}
         assert json.loads(result.recipe)["max_steps"] == 10**6
 
