@@ -2,20 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._model.equations import Equations
 from .._solve.lanes import where
 from .._solve.loop import Observer, Step
 from .._solve.observers import Extreme, Peak, empty_columns, write_columns, write_row
+from .populations import populations, positions_of
 
 LONGEST_PERIOD = 32
 TAIL = LONGEST_PERIOD + 2
 NO_PERIOD, EXTINCT = 0, -1
 _SAME = 1e-3  # relative distance within which two samples are the same state
+_FALLING = 1e-4  # the least fall in a cycle, in the log, that counts as dying out
+_LONGEST_TROUGH = 100  # cycles, for which a decline must look set to go on
+_SIGNED_NOISE = 1e-4  # of the largest compartment, for one that hovers about zero
+# A repeat after fewer cycles is the period if it is within this factor of the best, and this near.
+_NEARLY_AS_GOOD, _NEAR = 100, 20 * _SAME
+_STEADY_GROWTH = 0.9  # growth in the later half of the cycles over that in the earlier, at least
 
 
 class CycleRecord(NamedTuple):
@@ -49,7 +57,7 @@ class Cycles(Observer):
         peaks = [e.step(peak, step) for e, peak in zip(self.extremes, record.peaks, strict=True)]
         return record._replace(peaks=peaks)
 
-    def pause(self, record: CycleRecord, t: Array, y: Array, now: Array) -> tuple[Any, Array]:
+    def pause(self, record: CycleRecord, t: Array, y: Array, now: Array) -> tuple[CycleRecord, Array]:
         boundary, peaks, columns, tail = record
         # The margin lets the end of the run stand for a boundary that rounding put just after it.
         now = now & (t >= (boundary - 4 * jnp.finfo(t.dtype).eps * boundary) * self.length)
@@ -69,18 +77,44 @@ def vanishing(tail: np.ndarray) -> np.ndarray:
         # In a long trough the decline slows as susceptibles return, for about a human lifetime.
         slowing = np.maximum(np.maximum(latest - before, before - earlier), 0)
         falls_throughout = ~(np.diff(np.abs(tail), axis=1) >= 0).any(axis=1)
-        return (tail[:, -1] == 0) | (falls_throughout & (latest + 100 * slowing < -1e-4))
+        return (tail[:, -1] == 0) | (falls_throughout & (latest + _LONGEST_TROUGH * slowing < -_FALLING))
 
 
 def distance(a: np.ndarray, b: np.ndarray, tail: np.ndarray) -> np.ndarray:
     """The largest relative difference between states (points, samples, compartments)."""
     # A state that changes sign is compared with its amplitude, not with its present value.
     amplitude = np.fmax.reduce(np.abs(tail), axis=1, keepdims=True)
-    noise = 1e-4 * np.fmax.reduce(amplitude, axis=2, keepdims=True)
+    noise = _SIGNED_NOISE * np.fmax.reduce(amplitude, axis=2, keepdims=True)
     signed = (tail < 0).any(axis=1, keepdims=True)
     size = np.where(signed, np.maximum(amplitude, noise), np.maximum(np.abs(a), np.abs(b)))
     with np.errstate(all="ignore"):
         return np.where(vanishing(tail)[:, None] | (a == b), 0, np.abs(a - b) / size).max(axis=2)
+
+
+def comparable(equations: Equations, tail: np.ndarray) -> np.ndarray:
+    """`tail` without the counters, and with shares in place of a population that keeps growing."""
+    tail = tail.astype(float)
+    with np.errstate(all="ignore"):
+        for group in populations(equations):
+            members = positions_of(equations, group)
+            part = tail[..., members]
+            # The populations of a vector field are unknown, so all that rises is taken as one.
+            rising = np.nansum(np.diff(np.log(np.abs(part)), axis=1), axis=1, keepdims=True) > _SAME
+            counted = rising | (equations.edges is not None)
+            total = (np.abs(part) * counted).sum(axis=2)
+            grows = _keeps_growing(total)[:, None, None]
+            tail[..., members] = part / np.where(grows & counted, total[..., None], 1)
+    return tail[..., equations.dynamic]
+
+
+def _keeps_growing(sizes: np.ndarray) -> np.ndarray:
+    """Whether each row rises in every cycle, clearly, and without levelling off."""
+    rises = np.diff(np.log(sizes), axis=1)
+    known = ~np.isnan(rises)
+    later = np.cumsum(known, axis=1) > known.sum(axis=1, keepdims=True) / 2
+    first, second = (np.sum(rises, 1, where=x) / x.sum(axis=1) for x in (known & ~later, later))
+    is_clear = second > _SAME / LONGEST_PERIOD
+    return ~(rises <= 0).any(axis=1) & is_clear & (second > _STEADY_GROWTH * first)
 
 
 def period_of(tail: np.ndarray, infected: Sequence[int]) -> np.ndarray:
@@ -94,7 +128,7 @@ def period_of(tail: np.ndarray, infected: Sequence[int]) -> np.ndarray:
     best = np.take_along_axis(gaps, period[:, None] - 1, axis=1)
     shorter = (
         (period[:, None] % lags == 0)
-        & (gaps <= np.minimum(100 * best, 20 * _SAME))
+        & (gaps <= np.minimum(_NEARLY_AS_GOOD * best, _NEAR))
         & (period[:, None] > 0)
     )
     period = np.where(shorter.any(axis=1), shorter.argmax(axis=1) + 1, period)

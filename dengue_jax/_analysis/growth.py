@@ -1,12 +1,12 @@
 """Follow the growth of a linear perturbation without overflow, and the Lyapunov exponent."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._model.equations import Equations
@@ -14,10 +14,13 @@ from .._solve.lanes import where
 from .._solve.loop import Observer
 from .._solve.system import System
 from .._types import Pieces, Scalars
-from .states import placed
-from .structure import conserving, restricted
+from .compartments import placed
+from .populations import populations, positions_of
+from .structure import conserving, restricted, uneven
 
 _SAMPLES = 256  # of the growth, where no forcing period suggests when to take them
+_EMPTY = 1e-9  # of the largest compartment: the size of the tangent in one that starts at zero
+_ONLY_GROWTH = 1.01  # an exponent within this factor of a population's growth is that growth
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Renormalised(Observer):
     def start(self, t: Array, y: Array) -> Array:
         return jnp.zeros_like(t)
 
-    def pause(self, record: Any, t: Array, y: Array, now: Array) -> tuple[Any, Array]:
+    def pause(self, record: Array, t: Array, y: Array, now: Array) -> tuple[Array, Array]:
         size = lax.stop_gradient(jnp.sum(jnp.abs(y[self.first :])))
         size = jnp.where(size > 0, size, 1)
         scaled = jnp.concatenate([y[: self.first], y[self.first :] / size])
@@ -40,7 +43,7 @@ def with_tangent(equations: Equations, system: System, y0: Scalars) -> tuple[Sys
     """`system` with a tangent vector after its states, and its initial state."""
     size, moving = len(y0), equations.dynamic
 
-    def pushed(function: Any, y: Scalars) -> Scalars:
+    def pushed(function: Callable[[Scalars], Scalars], y: Scalars) -> Scalars:
         x, tangent = y[:size], list(y[size : size + len(moving)])
         values, slopes = jax.jvp(
             lambda moved: list(function(placed(moved, moving, x))),
@@ -65,10 +68,9 @@ def with_tangent(equations: Equations, system: System, y0: Scalars) -> tuple[Sys
             [jnp.zeros(size), jnp.minimum(ratio * sizes, jnp.sum(jnp.abs(y[size:])))]
         )
 
-    # Uneven, so that it lies in no invariant direction of a symmetric model.
-    weights = np.sin(1 + np.arange(len(moving)) * (1 + 5**0.5))
+    weights = uneven(len(moving))
     largest = jnp.max(jnp.abs(jnp.stack(list(y0))))
-    sizes = [jnp.where(y0[i] != 0, jnp.abs(y0[i]), 1e-9 * largest + 1e-30) for i in moving]
+    sizes = [jnp.where(y0[i] != 0, jnp.abs(y0[i]), _EMPTY * (largest + _EMPTY**2)) for i in moving]
     tangent = [float(w) * x for w, x in zip(weights, sizes, strict=True)]
     tangent = conserving(tangent, sizes, restricted(equations.laws, moving))
     norm = sum(map(jnp.abs, tangent))
@@ -87,6 +89,8 @@ class _Exponent(NamedTuple):
     sample: Array
     weighted_growth: Array
     weighted_days: Array
+    log_sizes: Array  # of each population, at the last sample
+    weighted_swelling: Array  # the growth of each
 
 
 @dataclass(frozen=True)
@@ -95,6 +99,9 @@ class Lyapunov(Observer):
 
     The mean is weighted to fade at both ends. On a spiral or a cycle the tangent's length
     oscillates, and a plain mean would be off by that swing over the length of the run.
+
+    A disturbance grows along with a growing population, which is no sign of chaos. So a positive
+    exponent is given net of that growth.
     """
 
     equations: Equations
@@ -107,12 +114,18 @@ class Lyapunov(Observer):
         return jnp.minimum(self.begin + sample * interval, self.end)
 
     def start(self, t: Array, y: Array) -> _Exponent:
-        return _Exponent(*[jnp.zeros_like(t)] * 4)
+        zero, sizes = jnp.zeros_like(t), self._log_sizes(y)
+        return _Exponent(zero, zero, zero, zero, sizes, jnp.zeros_like(sizes))
+
+    def _log_sizes(self, y: Array) -> Array:
+        groups = (positions_of(self.equations, group) for group in populations(self.equations))
+        sizes = jnp.stack([sum(jnp.abs(y[i]) for i in group) for group in groups if group])
+        return jnp.log(sizes + jnp.finfo(y.dtype).tiny)
 
     def next_stop(self, record: _Exponent) -> Array:
         return self._time(record.sample)
 
-    def pause(self, record: _Exponent, t: Array, y: Array, now: Array) -> tuple[Any, Array]:
+    def pause(self, record: _Exponent, t: Array, y: Array, now: Array) -> tuple[_Exponent, Array]:
         size, moving = len(self.equations.index), self.equations.dynamic
         # Rounding feeds the neutral directions, which would in time mask a negative exponent.
         laws = restricted(self.equations.laws, moving)
@@ -122,15 +135,20 @@ class Lyapunov(Observer):
         previous = self._time(record.sample - 1)
         middle = ((t + previous) / 2 - self.begin) / (self.end - self.begin)
         weight = jnp.where(record.sample > 0, jnp.sin(math.pi * middle) ** 2, 0)
+        log_sizes = self._log_sizes(y)
         sampled = _Exponent(
             jnp.zeros_like(t),
             record.sample + 1,
             record.weighted_growth + weight * log_growth,
             record.weighted_days + weight * (t - previous),
+            log_sizes,
+            record.weighted_swelling + weight * (log_sizes - record.log_sizes),
         )
         due = now & (t >= self._time(record.sample))
         return where(due, sampled, record._replace(log_growth=log_growth)), y
 
     @staticmethod
     def exponent(record: _Exponent) -> Array:
-        return record.weighted_growth / record.weighted_days
+        growth, swelling = record.weighted_growth, jnp.maximum(record.weighted_swelling.max(), 0)
+        net = jnp.where(growth > _ONLY_GROWTH * swelling, growth - swelling, 0)
+        return jnp.where(growth > 0, net, growth) / record.weighted_days

@@ -6,7 +6,7 @@ decays over a period, along the periodic disease-free orbit.
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,33 +20,35 @@ from .._solve.model_system import longest_step
 from .._solve.sparse import Factorised
 from .._solve.system import Limits, System
 from .._status import Status
-from .._types import Pieces, Scalars, Values
+from .._types import Pieces, Scalars, Tree, Values
+from .compartments import Field, placed, uninfected
+from .disease_free import WithoutInfection, invaded, is_forced
 from .growth import Renormalised
+from .immunity import before_infection
 from .perron import spectral_radius
-from .reproduction import infection_terms, invaded_state, r0_at
-from .states import (
-    before_infection,
-    disease_free_field,
-    disease_free_is_forced,
-    placed,
-    uninfected,
-)
-from .steady import derivative_only
+from .reproduction import infection_terms, r0_at
+from .steady import derivative_only, status_of
 
 _MOST_ITERATIONS = 80
 _LOWEST_LOG = -30.0  # a threshold below exp(-30) is zero: nothing is transmitted
+_FIRST_REACH = 0.02  # in the log of the threshold, which is seldom far from that of the mean rates
+_SHIFT = 1e-5  # well below 1 minus the multiplier of a human lifetime
+_DEEPEST_CUT = 1e-4  # what one Newton step may leave of a population, in place of a negative value
+_EXTINCT = 1e-30  # of its start, for a population that is still falling
+_ORBIT_ERROR = 100  # the error of a whole period, in units of rtol
 
 
 def r0_periodic(
     equations: Equations, p: Values, method: Method, limits: Limits, *, differentiable: bool
 ) -> tuple[Array, Array]:
     """The threshold and a status. With `differentiable`, it can be passed to `jax.jvp`."""
-    healthy, found = invaded_state(equations, p)
-    status = jnp.where(found, Status.OK.value, Status.NOT_CONVERGED.value)
+    drift, found = invaded(equations, p)
+    healthy = list(drift.start)
+    status = status_of(found)
     if equations.period is None:
         return r0_at(equations, p, healthy), status
     guess = lax.stop_gradient(r0_at(equations, p, healthy))
-    year = _Period(equations, p, healthy, method, limits)
+    year = _Period(equations, p, healthy, drift, method, limits)
     nothing_spreads = guess == 0
     if year.moving:
         year, orbit_status = year.on_disease_free_orbit(differentiable)
@@ -70,25 +72,26 @@ class _Period:
     equations: Equations
     p: Values
     healthy: list[Array]
+    drift: WithoutInfection
     method: Method
     limits: Limits
 
     @property
     def moving(self) -> list[int]:
         """The uninfected compartments, if they change through the period."""
-        return uninfected(self.equations) if disease_free_is_forced(self.equations) else []
+        return uninfected(self.equations) if is_forced(self.equations) else []
 
     def without_derivatives(self) -> "_Period":
         return replace(self, p=lax.stop_gradient(self.p), healthy=lax.stop_gradient(self.healthy))
 
-    def _solve(self, field: Any, y: Array, *observers: Observer) -> Solution:
+    def _solve(self, field: Field, y: Array, *observers: Observer) -> Solution:
         schedule, period = self.equations.schedule(self.p), self.equations.period or 0.0
         system = System(field, schedule, longest_step=longest_step(self.equations))
         start = schedule.first_whole_period(period)
         return integrate(system, y, (start, start + period), self.method, self.limits, observers)
 
     def _drift(self, t: Array, x: Scalars, pieces: Pieces) -> list[Array]:
-        return disease_free_field(self.equations, self.p, self.healthy, x, t, pieces)
+        return replace(self.drift, p=self.p, start=self.healthy).field(t, x, pieces)
 
     def _a_period_later(self, x: Array) -> tuple[Array, Array]:
         solution = self._solve(self._drift, x)
@@ -130,7 +133,7 @@ class _Period:
         ends, slopes, statuses = lax.map(column, jnp.arange(len(x)))
         matrix = {(i, j): slopes[j, i] for i in range(len(x)) for j in range(len(x))}
         # The shift leaves a conserved total, whose multiplier is 1, where it is.
-        return ends[0], Factorised(matrix, len(x), 1 + 1e-5), statuses.max()
+        return ends[0], Factorised(matrix, len(x), 1 + _SHIFT), statuses.max()
 
     def on_disease_free_orbit(self, differentiable: bool) -> tuple["_Period", Array]:
         """The same, started on the periodic disease-free orbit, which shooting finds."""
@@ -146,9 +149,9 @@ class _Period:
             newton = s.x + jnp.stack(factors.solve(list(end - s.x)))
             # Newton's method would also close in on an orbit that repels.
             trusted = factors.determinant_is_positive() & (s.iterations > 0)
-            x = jnp.where(trusted, larger(newton, 1e-4 * end), end)
-            x = jnp.where((x < 1e-30 * first) & (end < s.x), 0, x)
-            done = jnp.all(jnp.abs(x - s.x) <= 100 * self.limits.rtol * x) & trusted
+            x = jnp.where(trusted, larger(newton, _DEEPEST_CUT * end), end)
+            x = jnp.where((x < _EXTINCT * first) & (end < s.x), 0, x)
+            done = jnp.all(jnp.abs(x - s.x) <= _ORBIT_ERROR * self.limits.rtol * x) & trusted
             return s.advanced(x, done | jnp.all(x == s.x), status)
 
         search = while_any(_Search.is_open, improve, _Search.at(first, jnp.array(False)))
@@ -156,7 +159,7 @@ class _Period:
         if differentiable:
             factors = fixed._newton_factors(x)[1]
 
-            def refine(_: Any, x: Array) -> Array:
+            def refine(_: Array, x: Array) -> Array:
                 return x + jnp.stack(
                     factors.solve(list(derivative_only(self._a_period_later(x)[0] - x)))
                 )
@@ -166,19 +169,19 @@ class _Period:
 
 
 class _Search(NamedTuple):
-    x: Any
+    x: Tree
     done: Array
     status: Array
     iterations: Array
 
     @classmethod
-    def at(cls, x: Any, done: Array) -> "_Search":
+    def at(cls, x: Tree, done: Array) -> "_Search":
         return cls(x, done, jnp.zeros((), int), jnp.zeros((), int))
 
     def is_open(self) -> Array:
         return ~self.done & (self.status == Status.OK) & (self.iterations < _MOST_ITERATIONS)
 
-    def advanced(self, x: Any, done: Array, status: Array) -> "_Search":
+    def advanced(self, x: Tree, done: Array, status: Array) -> "_Search":
         return where(self.is_open(), _Search(x, done, status, self.iterations + 1), self)
 
     def outcome(self) -> Array:
@@ -211,7 +214,7 @@ def _falling_root(year: _Period, guess: Array, skip: Array) -> tuple[Array, Arra
         unknown,
         jnp.full((), -jnp.inf),
         jnp.full((), jnp.inf),
-        jnp.full((), 0.02),
+        jnp.full((), _FIRST_REACH),
     )
     search = while_any(_Search.is_open, improve, _Search.at(first, skip))
     return search.x[0], search.outcome()

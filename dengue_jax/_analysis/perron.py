@@ -6,6 +6,7 @@ from jax import Array, lax
 from .._solve.lanes import where, while_any
 
 _MOST_SQUARINGS = 44  # eigenvalues that differ by 1e-12 are told apart
+_FADED = 1e-11  # what the other eigenvalues may still add to the trace
 
 
 def spectral_radius(matrix: Array) -> Array:
@@ -23,7 +24,7 @@ def spectral_radius(matrix: Array) -> Array:
     shifted = jnp.where(rough > 0, fixed / rough, 0) + jnp.eye(len(matrix))
 
     def is_open(state: tuple[Array, Array, Array]) -> Array:
-        return (jnp.abs(state[1] - 1) > 1e-11) & (state[2] < _MOST_SQUARINGS)
+        return (jnp.abs(state[1] - 1) > _FADED) & (state[2] < _MOST_SQUARINGS)
 
     def square_it(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         power = state[0] @ state[0]

@@ -1,5 +1,6 @@
 """Reproduction numbers from the next-generation matrix (van den Driessche and Watmough 2002)."""
 
+from collections.abc import Hashable
 from functools import lru_cache, partial
 
 import jax
@@ -11,13 +12,16 @@ from .._errors import InputError
 from .._model.equations import Equations
 from .._model.jaxprs import dependence
 from .._model.tracing import Edge
-from .._solve.lanes import where
 from .._solve.sparse import Factorised, Matrix, jacobian
 from .._tracing import precision
 from .._types import Pieces, Scalars, Values
 from .averaging import average
+from .compartments import off_zero, placed, uninfected
+from .disease_free import invaded
 from .perron import spectral_radius
-from .states import before_infection, disease_free, off_zero, placed, uninfected
+from .structure import defaults_of
+
+_NO_SPREAD = 1e-15  # above what `off_zero` leaves of an R0 of zero
 
 
 def check_has_infections(equations: Equations, output: str) -> None:
@@ -34,7 +38,7 @@ def check_has_infections(equations: Equations, output: str) -> None:
         )
     if not equations.infected:
         raise InputError(f"{output} needs the infected compartments. Give {name} infected=(...).")
-    if omitted := _infectious_but_not_listed(equations.exact):
+    if omitted := _infectious_but_not_listed(equations.exact, defaults_of(equations)):
         raise InputError(
             f"New infections in {name} go on when all of {', '.join(equations.model.infected)} are "
             f"zero. Add the infectious among {', '.join(omitted)} to infected=."
@@ -42,7 +46,7 @@ def check_has_infections(equations: Equations, output: str) -> None:
 
 
 @lru_cache(64)
-def _infectious_but_not_listed(equations: Equations) -> list[str]:
+def _infectious_but_not_listed(equations: Equations, _defaults: Hashable) -> list[str]:
     edges, names, model = equations.edges or (), list(equations.index), equations.model
     infections = [i for i, edge in enumerate(edges) if _is_infection(edge)]
     marks = [0, *(1 << i for i in range(len(names))), *[0] * len(model.params)]
@@ -118,18 +122,8 @@ def _next_generation_radius(stacked: Matrix, size: int) -> Array:
         ]
         columns.append(jnp.stack(caused))
     radius = spectral_radius(jnp.stack(columns, axis=1))
-    radius = jnp.where(jnp.abs(radius) < 1e-15, 0, radius)  # what `off_zero` leaves of nothing
+    radius = jnp.where(jnp.abs(radius) < _NO_SPREAD, 0, radius)
     return jnp.where(radius < 0, jnp.nan, radius)  # only a negative rate does that
-
-
-def invaded_state(equations: Equations, p: Values) -> tuple[list[Array], Array]:
-    """The disease-free state, or the initial population if hosts and all would in time die out."""
-    healthy, found = disease_free(equations, p)
-    hosts_are_kept = all(edge.source for edge in equations.edges or () if _is_infection(edge))
-    if hosts_are_kept:
-        nobody = jnp.all(jnp.stack(healthy) == 0)
-        healthy = where(nobody, before_infection(equations, p), healthy)
-    return healthy, found
 
 
 def r0_at(equations: Equations, p: Values, healthy: Scalars) -> Array:
@@ -143,8 +137,8 @@ def r0_at(equations: Equations, p: Values, healthy: Scalars) -> Array:
 
 def r0(equations: Equations, p: Values) -> tuple[Array, Array]:
     """R0 with rates averaged over the period, and whether the disease-free state was found."""
-    healthy, found = invaded_state(equations, p)
-    return r0_at(equations, p, healthy), found
+    healthy, found = invaded(equations, p)
+    return r0_at(equations, p, healthy.start), found
 
 
 def r_effective(equations: Equations, p: Values, t: Array, y: Scalars) -> Array:

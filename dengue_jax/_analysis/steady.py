@@ -8,24 +8,42 @@ close to the threshold, and an extinct one only where a population cannot persis
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._solve.lanes import larger, where, while_any
 from .._solve.sparse import Factorised, Matrix, jacobian
-from .._types import Pieces, Scalars
-from .structure import Laws, conserving
+from .._status import Status
+from .._types import Pieces, Scalar, Scalars, State, Tree
+from .compartments import Field
+from .structure import Laws, conserving, uneven
 
-Tree = TypeVar("Tree")
 _MOST_ITERATIONS = 400
 _NEWTON_TRIES = 6
+_FIRST_SIGMA = 10.0  # per day; faster than anything grows, or else it is raised
 _SLOW = 1e-7  # per day; below this the start moves along too, which makes it Newton's method
+_NEUTRAL = 1e-11  # per day; a direction that changes more slowly keeps the value of the start
+_LEAST_SIGMA = 1e-14  # any less is lost beside the rates
+_AT_REST = 2e-14  # of the terms that cancel in a derivative, which is their rounding
+_STILL = 1e-30  # per day; for a component whose only flows are with ones that are vanishing
+_DEEPEST_CUT = 1e-5  # what one step may leave of a population, in place of a negative value
+_ON_PATH = 0.2  # the largest relative correction with which a step is accepted
+_SIGNED_SLACK = 1e-6  # of its largest value, for a component that is crossing zero
+_UNDAMPED = 1e-3  # what is left of a disturbance that nothing restores, at least
+# Of its largest value, where a component counts as gone. One that can change sign ends in rounding.
+_GONE, _GONE_IF_SIGNED = 1e-24, 1e-14
+_BOLDEST, _BOLDEST_IF_SLOW = 0.01, 0.1  # the least share of sigma that one step leaves
 
 
-class _Search(NamedTuple):
+class Steady(NamedTuple):
+    y: list[Scalar]  # with first derivatives; the start if none was found
+    found: Scalar
+    reached: list[Scalar]  # where the search ended, in either case
+
+
+class Search(NamedTuple):
     y: Array
     on_path: Array
     anchor: Array
@@ -39,36 +57,73 @@ class _Search(NamedTuple):
 
 @dataclass(frozen=True)
 class SteadyProblem:
-    """Zeros of the `mean` over time of `field(y, t, pieces)`.
+    """Zeros of the `mean` over time of `field(t, y, pieces)`.
 
     `gross(y)` is roughly what flows through each component a day, in and out.
     """
 
-    field: Callable[[Scalars, Array, Pieces], Scalars]
-    mean: Callable[[Callable[[Array, Pieces], Tree]], Tree]
+    field: Field
+    mean: Callable[[Callable[[Scalar, Pieces], Tree]], Tree]
     gross: Callable[[Scalars], Scalars]
     laws: Laws
     positive: bool
 
-    def linearised(self, y: Scalars) -> tuple[list[Array], Matrix]:
-        return self.mean(lambda t, pieces: jacobian(lambda y: self.field(y, t, pieces), y))
+    @property
+    def negligible(self) -> float:
+        return _GONE if self.positive else _GONE_IF_SIGNED
 
-    def solve(self, start: Scalars) -> tuple[list[Array], Array]:
-        """The state, with first derivatives, and whether it was found."""
-        first = lax.stop_gradient(jnp.stack(list(start)))
+    def slopes(self, y: Scalars) -> list[Scalar]:
+        return self.mean(lambda t, pieces: self.field(t, y, pieces))
+
+    def linearised(self, y: Scalars) -> tuple[list[Array], Matrix]:
+        return self.mean(lambda t, pieces: jacobian(lambda y: self.field(t, y, pieces), y))
+
+    def solve(self, start: Scalars, wanted: Scalar) -> Steady:
+        """No time is spent on a point that is not `wanted`, and nothing is found there."""
+        return self.finished(self.search(jnp.stack(list(start)), wanted), start)
+
+    def search(self, start: State, wanted: Scalar, sizes: State | None = None) -> Search:
+        """It has no derivatives. `sizes` are those that the components have had before."""
+        first = lax.stop_gradient(start)
         one, zero = jnp.ones(()), jnp.zeros((), int)
-        search = _Search(
-            first, first, first, jnp.abs(first), 10 * one, one / 10, zero, zero, zero > 0
+        largest = jnp.abs(first) if sizes is None else lax.stop_gradient(sizes)
+        used = jnp.where(wanted, zero, _MOST_ITERATIONS)
+        search = Search(
+            first, first, first, largest, _FIRST_SIGMA * one, one / 10, zero, used, zero > 0
         )
-        search = lax.stop_gradient(while_any(_is_open, self._iterate, search))
-        y = self._with_derivatives(list(search.y), start, jnp.minimum(search.sigma, 1e-11))
+        return lax.stop_gradient(while_any(_is_open, self._iterate, search))
+
+    def finished(self, search: Search, start: Scalars) -> Steady:
+        x = jnp.where(search.settled, search.y, lax.stop_gradient(jnp.stack(list(start))))
+        sigma = jnp.where(search.settled, jnp.minimum(search.sigma, _NEUTRAL), _FIRST_SIGMA)
+        y = self._with_derivatives(list(x), start, sigma)
         # Zeroed last, since a rate such as I / N is undefined once N is exactly zero.
-        gone = jnp.where(self._matters(search.y, search.largest), 0, search.y)
-        return [x - rest for x, rest in zip(y, gone, strict=True)], search.settled
+        gone = jnp.where(self._matters(x, search.largest), 0, x)
+        y = [value - rest for value, rest in zip(y, gone, strict=True)]
+        return Steady(y, search.settled, list(search.on_path))
+
+    def present(self, search: Search) -> State:
+        """Its state, with zeros for what has vanished."""
+        return jnp.where(self._matters(search.y, search.largest), search.y, 0)
+
+    def with_totals_of(self, y: Scalars, like: Scalars) -> list[Scalar]:
+        return conserving(y, [lax.stop_gradient(jnp.abs(x)) for x in y], self.laws, like)
+
+    def is_isolated(self, search: Search) -> Scalar:
+        """Whether its state has no other steady states with the same totals right beside it."""
+        y, sizes = list(search.y), list(search.largest)
+        factors = Factorised(lax.stop_gradient(self.linearised(y)[1]), len(y), _NEUTRAL)
+
+        def damped(_: Scalar, change: list[Scalar]) -> list[Scalar]:
+            later = factors.solve(conserving(change, sizes, self.laws))
+            return conserving([_NEUTRAL * x for x in later], sizes, self.laws)
+
+        change = [float(w) * size for w, size in zip(uneven(len(y)), sizes, strict=True)]
+        left = jnp.stack(lax.fori_loop(0, 3, damped, change))
+        return ~jnp.any((jnp.abs(left) > _UNDAMPED * search.largest) & (search.largest > 0))
 
     def _matters(self, y: Array, largest: Array) -> Array:
-        """A state that can change sign settles at rounding noise rather than at zero."""
-        return jnp.abs(y) > (1e-24 if self.positive else 1e-14) * largest
+        return jnp.abs(y) > self.negligible * largest
 
     def _turnover(self, matrix: Matrix, y: Scalars) -> list[Array]:
         """The size of the terms that cancel in each derivative, which sets its rounding error.
@@ -80,7 +135,7 @@ class SteadyProblem:
             sizes[i] = sizes[i] + jnp.abs(entry * y[j])
         return sizes
 
-    def _iterate(self, s: _Search) -> _Search:
+    def _iterate(self, s: Search) -> Search:
         y, sigma = list(s.y), s.sigma * s.ratio
         slopes, matrix = lax.stop_gradient(self.linearised(y))
         turnover = self._turnover(matrix, y)
@@ -90,31 +145,33 @@ class SteadyProblem:
             matrix = {(i, j): jnp.where(absent[j], 0, x) for (i, j), x in matrix.items()}
         factors = Factorised(matrix, len(y), sigma)
         moved = s.y + jnp.stack(factors.solve(list(slope + sigma * (s.anchor - s.y))))
-        new = larger(moved, 1e-5 * s.y) if self.positive else moved
+        new = larger(moved, _DEEPEST_CUT * s.y) if self.positive else moved
         new = jnp.stack(conserving(list(new), list(jnp.abs(new)), self.laws, list(s.anchor)))
 
         size = larger(jnp.abs(s.y), jnp.abs(new))
         # Only accepted steps may make a component negligible, not a run of clamped tries.
         matters = self._matters(larger(size, jnp.abs(s.on_path)), s.largest)
-        # The second term is for a component whose only flows are with ones that are vanishing.
-        at_rest = jnp.abs(jnp.stack(slopes)) <= 2e-14 * jnp.stack(turnover) + 1e-30 * jnp.abs(s.y)
-        settled = jnp.all(at_rest | ~matters) & jnp.isfinite(slope).all()
+        at_rest = jnp.abs(jnp.stack(slopes)) <= _AT_REST * jnp.stack(turnover) + _STILL * jnp.abs(
+            s.y
+        )
+        settled = jnp.all(at_rest | ~matters) & jnp.isfinite(slope + jnp.stack(turnover)).all()
         # The determinant changes sign between this branch and its neighbours.
         sound = jnp.isfinite(moved).all() & factors.determinant_is_positive()
-        allowed = 0.2 * size if self.positive else 0.2 * size + 1e-6 * s.largest
+        allowed = _ON_PATH * size if self.positive else _ON_PATH * size + _SIGNED_SLACK * s.largest
         close = jnp.all((jnp.abs(moved - s.y) <= allowed) | ~matters)
         accepted = sound & (close | (s.sigma < _SLOW))
         abandoned = ~accepted & (~sound | (s.tries >= _NEWTON_TRIES))
 
         bolder = larger(
-            jnp.where(s.tries < 3, s.ratio**2, s.ratio), jnp.where(sigma < _SLOW, 0.1, 1e-2)
+            jnp.where(s.tries < 3, s.ratio**2, s.ratio),
+            jnp.where(sigma < _SLOW, _BOLDEST_IF_SLOW, _BOLDEST),
         )
         forward = s._replace(
             y=new,
             on_path=new,
             anchor=jnp.where(sigma < _SLOW, new, s.anchor),
             largest=larger(jnp.abs(new), s.largest),
-            sigma=larger(sigma, 1e-14),  # any less is lost beside the rates
+            sigma=larger(sigma, _LEAST_SIGMA),
             ratio=bolder,
             tries=0 * s.tries,
         )
@@ -141,15 +198,19 @@ class SteadyProblem:
         factors, turnover = Factorised(matrix, len(y), sigma), self._turnover(matrix, y)
         y = [x + derivative_only(first) for x, first in zip(y, start, strict=True)]
         for _ in range(3):
-            slopes = map(derivative_only, self.mean(partial(self.field, y)))
+            slopes = map(derivative_only, self.slopes(y))
             step = factors.solve(conserving(list(slopes), turnover, self.laws))
             y = [x + change for x, change in zip(y, step, strict=True)]
         return y
+
+
+def status_of(found: Scalar) -> Scalar:
+    return jnp.where(found, Status.OK.value, Status.NOT_CONVERGED.value)
 
 
 def derivative_only(x: Array) -> Array:
     return x - lax.stop_gradient(x)
 
 
-def _is_open(search: _Search) -> Array:
+def _is_open(search: Search) -> Array:
     return ~search.settled & (search.iterations < _MOST_ITERATIONS)

@@ -1,11 +1,10 @@
 """Facts about a model that are settled before compiling: its period and its conserved totals."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +18,16 @@ from .._model.forcing import YEAR
 from .._tracing import precision
 from .._types import Scalars
 
+Given = Mapping[str, float | np.ndarray]  # for each input, its fixed or its swept values
 Laws = Sequence[Sequence[float]]
 _LONGEST_PERIOD = 40 * YEAR
+_REPEATS = 1e-6  # the relative difference after a period that rounding of a late time can make
+_CANCELS = 1e-12  # of the largest singular value: a combination that is zero but for rounding
+_NO_PART = 1e-9  # a coefficient of a conserved total that is only the rounding of the others
+TINY = 1e-300  # in place of a divisor of zero
 
 
-def with_period(equations: Equations, values: Mapping[str, Any], output: str) -> Equations:
+def with_period(equations: Equations, values: Given, output: str) -> Equations:
     """Fill in the common period of all that varies in time, for the `values` being swept."""
     model = equations.model
     periods = []
@@ -33,7 +37,7 @@ def with_period(equations: Equations, values: Mapping[str, Any], output: str) ->
                 f"{output} needs periodic forcing, but {model.name} uses t and states no period. "
                 "If it repeats, give the model period=; otherwise use r_effective or a time series."
             )
-        _check_repeats(equations)
+        _check_repeats(equations.exact, defaults_of(equations))
         periods.append(model.period)
     for name, forcing, numbers in equations.schedule({**model.params, **values}).forcings:
         own = forcing.periods(numbers)
@@ -58,6 +62,12 @@ def _common_period(periods: list[float], output: str) -> float:
             f"within {_LONGEST_PERIOD / YEAR:g} years. Use divisors of a year, such as 365/12."
         )
     return common
+
+
+def defaults_of(equations: Equations) -> Hashable:
+    """To key a verdict that is reached by sampling. Equations are equal whatever their defaults."""
+    inputs = equations.model.inputs.values()
+    return tuple((None if callable(x.default) else float(x.default), *x.bounds) for x in inputs)
 
 
 def scattered_states(rng: np.random.Generator, size: float, count: int, width: int) -> np.ndarray:
@@ -101,12 +111,12 @@ def _probe(equations: Equations) -> Callable[..., np.ndarray]:
 
 
 @lru_cache(64)
-def _check_repeats(equations: Equations) -> None:
+def _check_repeats(equations: Equations, _defaults: Hashable) -> None:
     model = equations.model
     exact = equations.exact
     t, *rest = _samples(exact, frozenset())
     now, later = (_probe(exact)(t + shift, *rest) for shift in (0.0, model.period or 0.0))
-    differs = np.abs(now - later) > 1e-6 * np.abs(now)
+    differs = np.abs(now - later) > _REPEATS * np.abs(now)
     # A parameter may itself be the period, and then only its default can be expected to fit.
     if differs.any():
         defaults = [getattr(p, "default", None) for p in model.params.values()]
@@ -115,23 +125,24 @@ def _check_repeats(equations: Equations) -> None:
             for x, d in zip(rest[len(exact.index) :], defaults, strict=True)
         ]
         now, later = (_probe(exact)(t + shift, *rest) for shift in (0.0, model.period or 0.0))
-        if (np.abs(now - later) > 1e-6 * np.abs(now)).any():
+        if (np.abs(now - later) > _REPEATS * np.abs(now)).any():
             raise InputError(
                 f"{model.name} states period={model.period:g}, but its equations differ after "
                 "that many days. Correct the period."
             )
 
 
-def with_laws(equations: Equations, values: Mapping[str, Any]) -> Equations:
+def with_laws(equations: Equations, values: Given) -> Equations:
     """Fill in the conserved totals, counting those that hold because a fixed value is zero."""
-    forced = {name for name, _ in equations.forcings}
-    inputs = equations.model.inputs.keys() - forced
+    inputs = equations.model.inputs.keys() - equations.changing
     zeros = frozenset(name for name in inputs & values.keys() if not np.any(values[name]))
-    return replace(equations, laws=_laws(equations.exact, zeros))
+    return replace(equations, laws=_laws(equations.exact, zeros, defaults_of(equations)))
 
 
 @lru_cache(256)
-def _laws(equations: Equations, zeros: frozenset[str]) -> tuple[tuple[float, ...], ...]:
+def _laws(
+    equations: Equations, zeros: frozenset[str], _defaults: Hashable
+) -> tuple[tuple[float, ...], ...]:
     return laws_in(equations, _probe(equations)(*_samples(equations, zeros))[:, equations.dynamic])
 
 
@@ -140,20 +151,25 @@ def laws_in(equations: Equations, slopes: np.ndarray) -> tuple[tuple[float, ...]
     slopes = slopes[np.isfinite(slopes).all(axis=1)]
     if len(slopes) < 2 * len(equations.dynamic):
         return ()
-    slopes = slopes / np.maximum(np.abs(slopes).max(axis=1, keepdims=True), 1e-300)
+    slopes = slopes / np.maximum(np.abs(slopes).max(axis=1, keepdims=True), TINY)
     sizes = np.abs(slopes).max(axis=0)
     sizes[sizes == 0] = 1
     _, singular, directions = np.linalg.svd(slopes / sizes, full_matrices=False)
-    basis = directions[singular < 1e-12 * max(singular[0], 1)]
+    basis = directions[singular < _CANCELS * max(singular[0], 1)]
     for row in range(len(basis)):
         pivot = np.abs(basis[row]).argmax()
         basis[row] /= basis[row, pivot]
         basis -= np.outer(basis[:, pivot] * (np.arange(len(basis)) != row), basis[row])
     laws = np.zeros((len(basis), len(equations.index)))
-    laws[:, equations.dynamic] = np.where(np.abs(basis) < 1e-9, 0, basis) / sizes
+    laws[:, equations.dynamic] = np.where(np.abs(basis) < _NO_PART, 0, basis) / sizes
     laws /= np.abs(laws).max(axis=1, keepdims=True, initial=0)
     # Exact ones, where they are meant, so that a total does not drift.
     return tuple(tuple(float(f"{c:.10g}") for c in law) for law in laws)
+
+
+def uneven(size: int) -> np.ndarray:
+    """A direction that lies in no invariant subspace of a symmetric model."""
+    return np.sin(1 + np.arange(size) * (1 + 5**0.5))
 
 
 def restricted(laws: Laws, components: Sequence[int]) -> list[list[float]]:

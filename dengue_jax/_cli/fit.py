@@ -60,7 +60,7 @@ def add_parser(commands: Any) -> None:
     parser.add_argument("--plot", metavar="FILE", help="draw the reported and fitted cases")
     parser.add_argument("--solver", metavar="NAME", help="as in sweep (default: rodas5p)")
     parser.add_argument("--rtol", type=float, help="as in sweep")
-    parser.add_argument("--backend", default="auto", choices=["auto", "simd", "vmap"])
+    options.add_backend_options(parser)
     add_case_options(parser)
     parser.set_defaults(run=run)
 
@@ -90,6 +90,7 @@ def run(args: argparse.Namespace) -> int:
         solver=args.solver or SOLVER,
         rtol=args.rtol,
         backend=args.backend,
+        devices=args.devices,
     )
     if args.store is not None:
         saving.save(result, args.store, args.overwrite)

@@ -8,20 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._analysis import periodic, reproduction, states
+from .._analysis import periodic, reproduction, spectra
+from .._analysis.disease_free import disease_free, needs_a_run
+from .._analysis.endemic import endemic, jacobian_at
+from .._analysis.steady import status_of
 from .._analysis.trajectory import Horizon, Quantity, Times, trajectory
 from .._model.equations import Equations
-from .._solve.lanes import where
 from .._solve.methods import Method
 from .._solve.system import Limits
-from .._status import Status
 from .._types import Values
 from .outputs import Output
 
 # These are worked out on the host, from what the kernel returns in their place.
 FROM_JACOBIAN: dict[str, Callable[[Any], Any]] = {
-    "oscillation_period": states.oscillation_period,
-    **dict.fromkeys(["endemic_stable", "disease_free_stable"], states.is_stable),
+    "oscillation_period": spectra.oscillation_period,
+    **dict.fromkeys(["endemic_stable", "disease_free_stable"], spectra.is_stable),
     **dict.fromkeys(["endemic_eigenvalues", "disease_free_eigenvalues"], lambda values: values),
 }
 _FROM_KERNEL = {"period": Quantity("tail"), **dict.fromkeys(FROM_JACOBIAN, Quantity("jacobian"))}
@@ -84,7 +85,8 @@ class PointFunction:
 
         p = self.equations.resolve(inputs.given)
         at = jnp.stack([p[name] for name in names])
-        results, slopes, status = (_in_reverse if family == "r0" else in_forward)(nudged, at)
+        reversible = family == "r0" and not needs_a_run(self.equations)
+        results, slopes, status = (_in_reverse if reversible else in_forward)(nudged, at)
         values = {}
         for output in outputs:
             i, value = names.index(output.wrt), results[output.quantity]
@@ -115,21 +117,19 @@ class PointFunction:
             return {wanted[0]: value}, status
         if family == "r0":
             value, found = reproduction.r0(equations, p)
-            results = {wanted[0]: value}
+            results, status = {wanted[0]: value}, status_of(found)
         else:
             if family == "endemic":
-                y, exists, found = states.endemic(equations, p)
-                if equations.infected:  # a closed population's search ends wherever it burns out
-                    healthy, has_healthy = states.disease_free(equations, p)
-                    y, found = where(exists, (y, found), (healthy, found & has_healthy))
+                y, exists, status = endemic(equations, p, self.method)
             else:
-                (y, found), exists = states.disease_free(equations, p), jnp.array(True)
+                (y, found), exists = disease_free(equations, p), jnp.array(True)
+                status = status_of(found)
             results = {Quantity(family, name): y[i] for name, i in equations.index.items()}
             if Quantity("jacobian") in wanted:
-                jacobian = states.jacobian_at(equations, p, y)
+                jacobian = jacobian_at(equations, p, y)
                 results[Quantity("jacobian")] = jnp.where(exists, jacobian, jnp.nan)
             results = {quantity: results[quantity] for quantity in wanted}
-        return results, jnp.where(found, Status.OK.value, Status.NOT_CONVERGED.value)
+        return results, status
 
 
 def _in_reverse(nudged: Callable[[Array], Results], at: Array) -> tuple[Any, Any, Array]:

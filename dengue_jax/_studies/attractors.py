@@ -17,8 +17,8 @@ from .._point.job import Job
 from .._point.settings import Settings, whole_number
 from .._store.tally import Tally
 from .._sweep.grid import Grid, as_grid, points
-from .._sweep.result import as_xarray, check_fits_in_memory, grid_coords
-from .checks import NO_TIME, check_distinct, checked_seed, study_settings
+from .._sweep.result import as_xarray, check_distinct, check_fits_in_memory, grid_coords
+from .checks import NO_TIME, checked_seed, study_settings
 
 _SAME_ATTRACTOR = 2e-2  # relative distance; looser than for periods, to allow for slow transients
 _RUNS_AT_ONCE = 4096
@@ -76,7 +76,8 @@ def attractors(
         params=params,
     )
     job = Job(model, swept, settings)
-    check_distinct(*grid.labels, *names, *settings.outputs or (), *_OWN_NAMES)
+    grid.check_texts(job.model.inputs)
+    check_distinct(*grid.labels, *grid.texts, *names, *settings.outputs or (), *_OWN_NAMES)
     check_fits_in_memory(
         8 * grid.size * count * (cycles.TAIL + 2) * (len(strobes) + 1),
         "Use fewer points or starts.",
@@ -97,7 +98,7 @@ def attractors(
     Tally.of(runs["status"]).warn_of_failures({name: (0, x) for name, x in columns.items()})
 
     equations = job.function.equations
-    tails = np.stack([runs[strobes[i]] for i in equations.dynamic], axis=-1)
+    tails = cycles.comparable(equations, np.stack([runs[name] for name in strobes], axis=-1))
     groups = [
         _grouped(tails[k : k + count], runs["period"][k : k + count])
         for k in range(0, len(tails), count)
@@ -107,6 +108,7 @@ def attractors(
 
 def _own_starts(model: Model, table: object) -> Grid:
     starts = table if isinstance(table, Grid) else points(table)
+    starts.check_texts([*model.compartments, *inputs_of(model)])
     columns = {
         INITIAL_PREFIX * (name in model.compartments) + name: x
         for name, x in starts.columns().items()

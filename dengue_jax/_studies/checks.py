@@ -1,6 +1,5 @@
 """Checks that several studies make of what they are given."""
 
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._model.quantities import finite_numbers
-from .._point.settings import Settings
+from .._point.settings import Settings, whole_number
 
 NO_TIME = 1e-20  # days; a run this short gives the initial state
 
@@ -20,6 +19,12 @@ def checked_range(name: str, ends: object) -> tuple[float, float]:
             f"The range of {name} must be (low, high) with low < high, not {ends!r:.60}."
         )
     return float(numbers[0]), float(numbers[1])
+
+
+def checked_count(name: str, value: object, least: int = 1, *, most: int) -> int:
+    if (count := whole_number(name, value, least)) > most:
+        raise InputError(f"{name} is {count:g}; the most is {most:,}.")
+    return count
 
 
 def checked_seed(seed: int) -> int:
@@ -35,12 +40,3 @@ def study_settings(options: Mapping[str, Any], **own: object) -> Settings:
     for keyword in options.keys() & own.keys():
         raise InputError(f"This study sets {keyword}= itself. Leave it out.")
     return Settings.of(**options, **own)
-
-
-def check_distinct(*names: str) -> None:
-    """`names` are all the dimensions, coordinates and variables of a result."""
-    for name, count in Counter(names).items():
-        if count > 1:
-            raise InputError(
-                f"The result would hold two things called {name}. Rename it in the model."
-            )

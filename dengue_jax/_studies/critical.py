@@ -13,8 +13,14 @@ from .._model.model import Model
 from .._point.job import Job
 from .._store.tally import Tally
 from .._sweep.grid import Grid, as_grid
-from .._sweep.result import as_xarray, check_fits_in_memory, grid_coords, input_attrs
-from .checks import check_distinct, checked_range, study_settings
+from .._sweep.result import (
+    as_xarray,
+    check_distinct,
+    check_fits_in_memory,
+    grid_coords,
+    input_attrs,
+)
+from .checks import checked_range, study_settings
 
 _INTERVALS = 16  # searched in order, so that the first crossing is found where there are several
 _BYTES_A_POINT = 600
@@ -59,7 +65,8 @@ def critical(
     options.setdefault("rtol", _RTOL)
     swept = {**points.values, name: np.array([low, high])}
     job = Job(model, swept, study_settings(options, outputs=output, params=params))
-    check_distinct(*points.labels, "outcome", f"critical_{name}")
+    points.check_texts(job.model.inputs)
+    check_distinct(*points.labels, *points.texts, "outcome", f"critical_{name}")
     check_fits_in_memory(points.size * _BYTES_A_POINT, "Use a smaller grid.")
     columns, status = points.columns(), np.zeros(points.size, np.int8)
 

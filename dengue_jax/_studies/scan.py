@@ -15,8 +15,8 @@ from .._point.job import Job
 from .._point.settings import Settings, fixed_values
 from .._store.tally import Tally
 from .._sweep.grid import Grid, as_grid
-from .._sweep.result import as_xarray, check_fits_in_memory, grid_coords, layout_of
-from .checks import NO_TIME, check_distinct
+from .._sweep.result import as_xarray, check_distinct, check_fits_in_memory, grid_coords, layout_of
+from .checks import NO_TIME
 
 _RESEEDING = 1e-3  # of the initial infections
 _IN_PHASE = 1e-9  # of a period; what rounding leaves of a whole number of them

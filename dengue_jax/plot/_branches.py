@@ -48,9 +48,9 @@ def branches(result: xr.Dataset, name: str | None = None, *, ax: Axes | None = N
     if name is None:
         name = [*result.attrs["infected"].split(), str(next(iter(result)))][0]
         name = f"peak_{name}" if "multipliers" in result else name
-    y = variable(result, name)
-    if y.dims != ("branch", "step"):
+    if str(name) in result and result[name].dims != ("branch", "step"):
         raise InputError(f"{name} is not one number along each branch. Name a compartment.")
+    y = variable(result, name)
     x, ax = result[result.attrs["parameter"]].broadcast_like(y), axes(ax, (7.6, 4.4))
     periods = result.branch_periods.values
     colours = {k: _COLOURS[i % len(_COLOURS)] for i, k in enumerate(np.unique(periods))}

@@ -5,7 +5,7 @@ import pytest
 from problems import sir
 
 import dengue_jax as dj
-from dengue_jax._point import running
+from dengue_jax._backends.crew import Usage
 
 SHORT = {"days": 5 * 365, "burn_in": 0}
 WEEKS = pd.date_range("2020-01-01", periods=8, freq="7D")
@@ -29,14 +29,13 @@ STUDIES = {
 @pytest.mark.filterwarnings("ignore::dengue_jax.DengueJaxWarning")
 @pytest.mark.parametrize("study", STUDIES)
 def test_every_inner_job_runs_where_the_user_asked(study, monkeypatch):
-    asked, compiled = set(), running.compiled
+    asked, crew = set(), Usage.crew
 
-    def noting(function, points, placement, *rest, **options):
-        asked.add(placement.backend)
-        # The default shares its kernels with the other tests.
-        return compiled(function, points, type(placement)(), *rest, **options)
+    def noting(usage, mapped):
+        asked.add(usage.placement.backend)
+        return crew(usage, mapped)
 
-    monkeypatch.setattr(running, "compiled", noting)
+    monkeypatch.setattr(Usage, "crew", noting)
     STUDIES[study](backend="simd", devices=None)
     assert asked == {"simd"}
     with pytest.raises(dj.InputError, match="Unknown backend"):
@@ -77,3 +76,30 @@ def test_a_users_name_is_never_replaced(name, names):
 def test_a_keyword_that_the_study_sets_itself():
     with pytest.raises(dj.InputError, match="sets outputs= itself"):
         dj.critical(sir, "beta", (0, 1), outputs=["r0"])
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: dj.fit(sir, CASES, free=["beta"], population=1e3, starts=1e8),
+        lambda: dj.continuation(sir, "beta", (0, 1), periods=1e8),
+        lambda: dj.continuation(sir, "beta", (0, 1), doublings=31),
+        lambda: dj.sample({"beta": (0, 1)}, 1e300),
+        lambda: dj.sobol_indices(sir, {"beta": (0, 1)}, "r0", n=1e300),
+        lambda: dj.best_campaign(sir, 1, {"gamma": 0.5}, follow_up=1e12),
+    ],
+)
+def test_absurd_counts_are_refused_with_the_limit(call):
+    with pytest.raises(dj.InputError, match="most"):
+        call()
+
+
+def test_labels_of_points_are_kept_or_refused():
+    campaigns = {"start": [1], "duration": [5], "gamma": [0.5]}
+    assert dj.cases_averted(sir, dj.points(campaigns | {"town": ["a"]})).town == "a"
+    with pytest.raises(dj.InputError, match="two things called status"):
+        dj.cases_averted(sir, dj.points(campaigns | {"status": ["a"]}))
+    with pytest.raises(dj.InputError, match="two things called outcome"):
+        dj.critical(sir, "beta", (0, 1), dj.points({"gamma": [0.1], "outcome": ["a"]}))
+    with pytest.raises(dj.InputError, match="two things called share"):
+        dj.attractors(sir, dj.points({"gamma": [0.1], "share": ["a"]}))

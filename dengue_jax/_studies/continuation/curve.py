@@ -9,7 +9,8 @@ from scipy.linalg import lapack
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
-from .kernels import NOTHING
+from ..._analysis.spectra import NOTHING
+from ..._analysis.structure import TINY
 from .problem import Failure, Linear, Problem, one_signed
 from .spectrum import Spectrum, spectrum
 
@@ -17,6 +18,14 @@ from .spectrum import Spectrum, spectrum
 _STATE_WEIGHT = 0.1
 # From this size LAPACK starts threads, which on a busy machine made a call ten times slower.
 _SPARSE_FROM = 100
+_SINGULAR = 1e-15  # a reciprocal condition number at which rounding is all that is left
+# Newton's method ends at the first of: a relative residual that is exact; one within the noise that
+# has stopped falling; a settled step with a residual that is at most _LOOSELY times the noise.
+_FIELD_TOLERANCES, _ORBIT_TOLERANCES, _LOOSELY = (1e-15, 1e-12, 1e-12), (1e-12, 1e-9, 1e-8), 1e3
+_CANCELLED = 1e-6  # what a step leaves of a compartment, or of its floor, when it aims at zero
+_ROUNDING = 1e-13  # of a compartment's floor
+_TROUGH = 1e-2  # of the amplitude
+_SAME_POINT, _SAME_CURVE = 1e-6, 1e-3  # gaps in arclength: outright, and per unit of the way
 
 
 class Point(NamedTuple):
@@ -42,17 +51,17 @@ def solve(matrix: np.ndarray, right_side: np.ndarray) -> np.ndarray:
     matrix, right_side = matrix / rows[:, None], right_side / rows
     if not np.isfinite(matrix).all() or not np.isfinite(right_side).all():
         raise Failure("Newton's method diverged")
-    columns = np.maximum(np.abs(matrix).max(axis=0), 1e-300)
+    columns = np.maximum(np.abs(matrix).max(axis=0), TINY)
     if len(matrix) < _SPARSE_FROM:
         factors, swaps, singular = lapack.dgetrf(matrix / columns)
-        if not singular and lapack.dgecon(factors, 1.0)[0] > 1e-15:
+        if not singular and lapack.dgecon(factors, 1.0)[0] > _SINGULAR:
             return lapack.dgetrs(factors, swaps, right_side)[0] / columns
     else:
         with suppress(RuntimeError):  # exactly singular
             sparse = splu(csc_array(matrix / columns))
-            if np.abs(sparse.U.diagonal()).min() > 1e-15:
+            if np.abs(sparse.U.diagonal()).min() > _SINGULAR:
                 return sparse.solve(right_side) / columns
-    return np.linalg.lstsq(matrix, right_side, rcond=1e-14)[0]
+    return np.linalg.lstsq(matrix, right_side, rcond=10 * _SINGULAR)[0]
 
 
 @dataclass(frozen=True)
@@ -105,7 +114,9 @@ class Curve:
         factor = np.where(positive, np.maximum(1 + growth, 0.05), 1 + growth)
         by_factors = one_signed(x) & (positive | (np.abs(reshaping) < 1.5))
         new = np.where(by_factors, x * factor * np.exp(np.clip(reshaping, -8, 8)), x + dx)
-        residue = np.maximum(1e-6 * np.abs(x).max(axis=0), 1e-13 * self.problem.floor + NOTHING)
+        residue = np.maximum(
+            _CANCELLED * np.abs(x).max(axis=0), _ROUNDING * self.problem.floor + NOTHING
+        )
         cancelled = np.abs(x + dx).max(axis=0) < residue
         new = np.where(cancelled | (positive & (new < 0)), 0, new)
         return np.append(new, u[-1] + change[-1])
@@ -137,15 +148,13 @@ class Curve:
         """Newton's method, at right angles to `across` or else with the parameter fixed."""
         held = np.append(np.zeros(len(u) - 1), 1)
         normal = held if across is None else self.weights(u) ** 2 * across
-        exact, noise, settled = (
-            (1e-12, 1e-9, 1e-8) if self.problem.forced else (1e-15, 1e-12, 1e-12)
-        )
+        exact, noise, settled = _ORBIT_TOLERANCES if self.problem.forced else _FIELD_TOLERANCES
         guess, before = u, np.inf
         for iteration in range(60 if distant else 10):
             linear, scales = self.problem.linearise(u, logarithmic), self.scales(u)
             turnover = (np.abs(linear.matrix[:, :-1]) * scales[:-1]).sum(axis=1)
             turnover += np.abs(linear.matrix[:, -1] * u[-1])
-            error = np.max(np.abs(linear.residual) / np.maximum(turnover, 1e-300))
+            error = np.max(np.abs(linear.residual) / np.maximum(turnover, TINY))
             if error < exact or before / 4 < error < noise:
                 return self.point(u, linear, normal)._replace(iterations=iteration)
             if not distant and iteration > 2 and error > max(before, noise):
@@ -154,7 +163,7 @@ class Curve:
             step = self._bordered(u, linear, normal, np.append(-linear.residual, gap))
             step[-1] *= across is not None
             size = np.max(np.abs(step) / scales)
-            if size < settled and error < 1e3 * noise:
+            if size < settled and error < _LOOSELY * noise:
                 point = self.point(u, linear, normal)
                 return point._replace(u=self.moved(u, step), iterations=iteration)
             if logarithmic and size > 2:
@@ -167,7 +176,7 @@ class Curve:
     def without_traces(self, point: Point, across: np.ndarray | None = None) -> Point:
         """With exact zeros where a signed compartment has only converged towards being absent."""
         amplitudes = self.problem.amplitudes(point.u)
-        traces = (amplitudes > 0) & (amplitudes < 1e-6 * self.problem.floor)
+        traces = (amplitudes > 0) & (amplitudes < _CANCELLED * self.problem.floor)
         if traces.any():
             u = np.append(np.where(traces, 0, self.problem.nodes(point.u)), point.value)
             with suppress(Failure):
@@ -179,7 +188,7 @@ class Curve:
         """The position and the direction, by cubic interpolation. Troughs go by their logs."""
         chord, s = self.length(a.u, b.u - a.u), fraction
         x = self.problem.nodes(a.u)
-        troughs = one_signed(x) & (np.abs(x) < 1e-2 * self.problem.amplitudes(a.u))
+        troughs = one_signed(x) & (np.abs(x) < _TROUGH * self.problem.amplitudes(a.u))
         logs = np.append(troughs, False) & (b.u / a.u > 0)
         (y0, d0), (y1, d1) = (
             (
@@ -198,7 +207,7 @@ class Curve:
         tangent, weights = self.unit(point), self.weights(point.u)
         ahead = (weights**2 * tangent) @ (target - point.u)
         guess = self.moved(point.u, ahead * tangent)
-        if self.length(point.u, target - guess) > 0.5 * abs(ahead) + 1e-6:
+        if self.length(point.u, target - guess) > 0.5 * abs(ahead) + _SAME_POINT:
             return False
         try:
             reached = self.correct(guess, tangent)
@@ -208,4 +217,4 @@ class Curve:
         offset -= self.unit(reached) * (
             (self.weights(reached.u) ** 2 * self.unit(reached)) @ offset
         )
-        return self.length(reached.u, offset) < 1e-6 + 1e-3 * abs(ahead)
+        return self.length(reached.u, offset) < _SAME_POINT + _SAME_CURVE * abs(ahead)

@@ -13,6 +13,9 @@ from .problem import Failure, Problem
 from .switching import departures
 
 _MOST_BRANCHES = 40
+# Of the range: how near two events are the same, if both are exact and if one is rough.
+_SAME_EVENT, _SAME_ROUGH_EVENT = 1e-7, 1e-4
+_OFF_THE_TIP = 1e-3  # of the range; far enough from a pitchfork for its stem to be regular
 
 
 @dataclass
@@ -58,7 +61,7 @@ class Diagram:
         met = [(i, event) for i, branch in enumerate(self.branches) for event in branch.events]
         kept: list[tuple[int, Event]] = []
         for i, event in sorted(met, key=lambda pair: pair[1].is_rough):
-            close = (1e-4 if event.is_rough else 1e-7) * self.problem.width
+            close = (_SAME_ROUGH_EVENT if event.is_rough else _SAME_EVENT) * self.problem.width
             same = (x.point.value for _, x in kept if x.kind == event.kind)
             if all(abs(value - event.point.value) > close for value in same):
                 kept.append((i, event))
@@ -96,7 +99,7 @@ class Diagram:
         """From the tip of a pitchfork, onto the branch that runs through it."""
         for sign in (1, -1):
             guess = point.u.copy()
-            guess[-1] += sign * 1e-3 * self.problem.width
+            guess[-1] += sign * _OFF_THE_TIP * self.problem.width
             if min(self.problem.ends) < guess[-1] < max(self.problem.ends):
                 with suppress(Failure):
                     self.add(curve.correct(guess))

@@ -16,6 +16,13 @@ from .spectrum import Spectrum, spectrum
 
 _HALVINGS = 8  # after which interpolation is as good as correcting, which is singular at the end
 _HALVINGS_AT_A_PITCHFORK = 3  # its eigenvalue only touches zero, and soon drowns in rounding
+# Each for equilibria, then for orbits, which carry the solver's error.
+_UPRIGHT = 1e-11, 1e-7  # a slope of the parameter, over the range, whose sign is noise
+_LOCATED = 1e-11, 1e-6  # of a step
+_TOGETHER = 1e-3  # of a step; crossings of one kind that are nearer are one event
+_TURNS = 1e-3  # of an eigenvalue's change over the step: a smaller imaginary part is rounding
+_REAL = 1e-5  # radians; a multiplier this near the real axis is on it
+_HALVED = 1e-3  # the relative gap within which an orbit at a pitchfork repeats halfway
 
 
 @dataclass(eq=False)
@@ -39,7 +46,7 @@ def events_between(curve: Curve, a: Point, b: Point, depth: int = 0) -> list[Eve
     crosses = a.spectrum.unstable != b.spectrum.unstable
     slopes = curve.unit(a)[-1], curve.unit(b)[-1]
     turns = slopes[0] * slopes[1] < 0
-    upright = max(np.abs(slopes)) < (1e-7 if curve.problem.forced else 1e-11) * curve.problem.width
+    upright = max(np.abs(slopes)) < _UPRIGHT[curve.problem.forced] * curve.problem.width
     if not crosses and (upright or not turns):
         return []
     if depth < (_HALVINGS if crosses else _HALVINGS_AT_A_PITCHFORK):
@@ -79,12 +86,12 @@ def _crossings(curve: Curve, a: Point, b: Point, turns: bool) -> list[Event]:
         level = noise if min(first, last) > -noise else 0
         fraction = float(abs(last) < abs(first))
         if (first - level) * (last - level) < 0:
-            tolerance = 1e-6 if curve.problem.forced else 1e-11
+            tolerance = _LOCATED[curve.problem.forced]
             fraction = brentq(growth, 0, 1, (rank, level), xtol=tolerance, disp=False)
         point = _point_at(curve, a, b, fraction)
         exponent = point.spectrum.exponents[rank]
         kind = _kind(curve.problem, exponent, max(abs(first), abs(last)), turns)
-        twins = [x for at, x in found if x.kind == kind and abs(at - fraction) < 1e-3]
+        twins = [x for at, x in found if x.kind == kind and abs(at - fraction) < _TOGETHER]
         if twins:
             # Ties come in any order, so the modes are all read from one spectrum.
             twins[0].groups.append(twins[0].point.spectrum.groups[rank])
@@ -100,10 +107,10 @@ def _kind(problem: Problem, exponent: complex, change: float, turns: bool) -> st
     # Rounding splits a double real eigenvalue into a pair, though by little beside its `change`.
     angle, real = abs(exponent.imag), "fold" if turns else "branch_point"
     if not problem.forced:
-        return "hopf" if angle > 1e-3 * change else real
-    if angle < 1e-5:
+        return "hopf" if angle > _TURNS * change else real
+    if angle < _REAL:
         return real
-    return "period_doubling" if angle > np.pi - 1e-5 else "torus"
+    return "period_doubling" if angle > np.pi - _REAL else "torus"
 
 
 def _pitchfork(curve: Curve, a: Point, b: Point) -> Event:
@@ -111,7 +118,7 @@ def _pitchfork(curve: Curve, a: Point, b: Point) -> Event:
     fraction = brentq(lambda s: curve.between(a, b, s)[1][-1], 0, 1)
     point = _point_at(curve, a, b, fraction)
     periods = curve.problem.periods(point.u)
-    halves = periods and periods % 2 == 0 and repeats_after(curve, point.u, periods // 2, 1e-3)
+    halves = periods and periods % 2 == 0 and repeats_after(curve, point.u, periods // 2, _HALVED)
     return Event("period_doubling" if halves else "branch_point", point)
 
 

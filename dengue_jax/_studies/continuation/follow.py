@@ -14,6 +14,13 @@ _SHORTEST_STEP = 1e-10
 _CORNER = 1e-7  # a bend that is still sharp at this step is a corner in the equations
 _STRAIGHT = 0.985  # the cosine of 10 degrees
 _MOST_STEPS = 3000
+_UNBOUNDED = 1e12  # times the size at the start
+_AT_ZERO = 1e-5, 1e-4  # the arclength from zero at which an equilibrium, or an orbit, has met it
+_PRESENT = 1e-6  # of a compartment's size; one that was larger cannot vanish within a step
+_DRIFT = 0.3  # of a step: how far Newton's method may move a guess along the same branch
+# Past a corner, 1 minus the cosine with the old direction is at least the first, and that with the
+# new direction at most the second times as much.
+_BENT, _ALIGNED = 1e-6, 1e-2
 
 
 @dataclass(eq=False)
@@ -48,7 +55,7 @@ def follow(curve: Curve, start: Point, step: float = LONGEST_STEP / 8) -> Branch
     slopes = problem.amplitudes(start.tangent) * problem.width / abs(start.tangent[-1])
     filling = (problem.amplitudes(start.u) == 0) & np.isfinite(slopes)
     branch = Branch(curve.with_floor(np.where(filling, 0.02 * slopes, 0)), [start])
-    largest = 1e12 * max(branch.curve.sizes(start.u).max(), problem.typical.max())
+    largest = _UNBOUNDED * max(branch.curve.sizes(start.u).max(), problem.typical.max())
     for count in range(_MOST_STEPS):
         curve = branch.curve = branch.curve.with_floor(0.02 * problem.amplitudes(here.u))
         tangent = curve.unit(here)
@@ -62,7 +69,7 @@ def follow(curve: Curve, start: Point, step: float = LONGEST_STEP / 8) -> Branch
         growth = curve.growth(here.u, tangent)
         to_zero = np.where(problem.positive & (growth < 0), -1 / growth, np.inf)
         if to_zero.min() < 0.99 * to_end:
-            if to_zero.min() < (1e-4 if problem.forced else 1e-5):
+            if to_zero.min() < _AT_ZERO[problem.forced]:
                 return _at_boundary(branch, to_zero < 10 * to_zero.min())
             step = min(step, 0.7 * to_zero.min())
         try:
@@ -113,15 +120,15 @@ def _advance(
                 new = curve.correct(guess, tangent)
             if not low <= new.value <= high:
                 raise Failure("it leaves the range")
-            present = curve.problem.amplitudes(here.u) > 1e-6 * curve.sizes(here.u)
+            present = curve.problem.amplitudes(here.u) > _PRESENT * curve.sizes(here.u)
             emptied = (new.absent & present).any()
             if step == to_end and emptied:
-                if curve.length(here.u, new.u - guess) < 0.3 * step:
+                if curve.length(here.u, new.u - guess) < _DRIFT * step:
                     return new._replace(tangent=tangent), [], step  # it ends on a branch point
                 raise Failure("Newton's method fell onto another branch")
             bend = (weights**2 * tangent) @ new.tangent / curve.length(here.u, new.tangent)
             drift = curve.length(here.u, new.u - guess) / step
-            smooth = bend > _STRAIGHT and drift < 0.3
+            smooth = bend > _STRAIGHT and drift < _DRIFT
             if emptied or not (smooth or (step < _CORNER and drift < 100)):
                 raise Failure("Newton's method fell onto another branch")
             return new, events_between(curve, here, new), step
@@ -142,7 +149,7 @@ def _round_corner(curve: Curve, here: Point) -> Point | None:
             new = curve.correct(curve.moved(past, 100 * _CORNER * onward), onward)
             old_way, new_way = (abs((weights * x) @ curve.unit(new)) for x in (tangent, onward))
             inside = min(curve.problem.ends) <= new.value <= max(curve.problem.ends)
-            if inside and old_way < 1 - 1e-6 and 1 - new_way < 1e-2 * (1 - old_way):
+            if inside and old_way < 1 - _BENT and 1 - new_way < _ALIGNED * (1 - old_way):
                 return new
     return None
 

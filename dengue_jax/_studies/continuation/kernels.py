@@ -1,31 +1,37 @@
 """The compiled functions of one point. A Jacobian's columns are points of their own."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._analysis import states
+from ..._analysis import compartments
 from ..._analysis.averaging import average
+from ..._analysis.compartments import off_zero, placed
+from ..._analysis.disease_free import disease_free
+from ..._analysis.endemic import endemic, whole_problem
+from ..._analysis.spectra import NOTHING
 from ..._model.equations import Equations
-from ..._solve.loop import integrate
+from ..._solve.loop import Solution, integrate
 from ..._solve.methods import Method
 from ..._solve.model_system import longest_step
 from ..._solve.observers import Extreme
 from ..._solve.system import Limits, System
-from ..._types import Pieces, Scalars, Values
+from ..._types import Pieces, Scalars, Tree, Values
 
-NOTHING = 1e-60  # above what `states.off_zero` leaks into an empty compartment
 _RTOL = 1e-10  # Newton's method amplifies this by the ratio of a lifetime to a segment
+_MOST_STEPS = 100_000  # in one segment
+_EMPTY = 1e-6  # of the largest compartment: the scale of the error in an empty one
+_CANCELLING = 1e-4  # of what the terms of a derivative add over a period: the same for a signed one
 
 
 class Row(NamedTuple):
-    fixed: Any  # in the order of `Kernel.fixed`
-    at: Any  # the dynamic compartments, then the parameter
-    direction: Any
-    span: Any  # days
+    fixed: Array  # in the order of `Kernel.fixed`
+    at: Array  # the dynamic compartments, then the parameter
+    direction: Array
+    span: Array  # days
 
 
 @dataclass(frozen=True)
@@ -44,10 +50,10 @@ class Kernel:
 
     def field(self, p: Values, t: Array, x: Scalars, pieces: Pieces) -> list[Array]:
         equations = self.equations
-        y = states.placed(x, equations.dynamic, equations.initial(p))
+        y = placed(x, equations.dynamic, equations.initial(p))
         if equations.edges is None:
             return self.dynamic(equations.derivative(t, y, p, pieces))
-        rates = equations.rates(t, states.off_zero(y), p, pieces)
+        rates = equations.rates(t, off_zero(y), p, pieces)
         slopes = self.dynamic(equations.balance(equations.amounts(rates, y)))
         # What is absent must stay exactly absent, since that is how branches are told apart.
         return [
@@ -55,14 +61,16 @@ class Kernel:
             for a, slope in zip(x, slopes, strict=True)
         ]
 
-    def solve(self, p: Values, row: Row, field: Any, y: Array, *observers: Extreme) -> Any:
+    def solve(
+        self, p: Values, row: Row, field: compartments.Field, y: Array, *observers: Extreme
+    ) -> Solution:
         equations, schedule = self.equations, self.equations.schedule(p)
         origin = schedule.first_whole_period(equations.period) if equations.period else 0.0
         span = (origin + row.span[0], origin + row.span[1])
 
         def extra_scale(y: Array) -> Array:
             # The derivative of an empty compartment may switch on from zero in mid-step.
-            scale = jnp.where(y == 0, 1e-6 * jnp.abs(y).max(), 0)
+            scale = jnp.where(y == 0, _EMPTY * jnp.abs(y).max(), 0)
             if equations.edges is not None:
                 return jax.lax.stop_gradient(scale)
             # A signed state may be the rounding error of larger terms, and is judged by those.
@@ -70,7 +78,9 @@ class Kernel:
             slopes = jax.jvp(
                 lambda y: jnp.stack(field(t, list(y), schedule.pieces_at(t))), (y,), (uneven * y,)
             )[1]
-            return jax.lax.stop_gradient(scale + 1e-4 * (equations.period or 1) * jnp.abs(slopes))
+            return jax.lax.stop_gradient(
+                scale + _CANCELLING * (equations.period or 1) * jnp.abs(slopes)
+            )
 
         system = System(
             field,
@@ -80,13 +90,15 @@ class Kernel:
             longest_step=longest_step(equations),
             extra_scale=extra_scale,
         )
-        return integrate(system, y, span, self.method, Limits(_RTOL, 0.0, 100_000, 1.0), observers)
+        return integrate(
+            system, y, span, self.method, Limits(_RTOL, 0.0, _MOST_STEPS, 1.0), observers
+        )
 
 
 class Snapshot(Kernel):
     """The vector field on day `span[0]`, and the initial state."""
 
-    def __call__(self, row: Row) -> tuple[Any, Array]:
+    def __call__(self, row: Row) -> tuple[Tree, Array]:
         p, t = self.inputs(row, row.at[-1]), row.span[0]
         slopes = self.field(p, t, list(row.at[:-1]), self.equations.schedule(p).pieces_at(t))
         initial = self.dynamic(self.equations.initial(p))
@@ -99,7 +111,7 @@ class Linearised(Kernel):
     def image(self, p: Values, row: Row, x: Array) -> tuple[Array, Array]:
         raise NotImplementedError
 
-    def __call__(self, row: Row) -> tuple[Any, Array]:
+    def __call__(self, row: Row) -> tuple[Tree, Array]:
         def both(at: Array) -> tuple[Array, Array]:
             p = self.inputs(row, at[-1])
             image, status = self.image(p, row, at[:-1])
@@ -128,7 +140,7 @@ class Segment(Linearised):
 class Passage(Kernel):
     """The state at the end of `span`, and the highest value on the way of `direction` . state."""
 
-    def __call__(self, row: Row) -> tuple[Any, Array]:
+    def __call__(self, row: Row) -> tuple[Tree, Array]:
         p, x, weights = self.inputs(row, row.at[-1]), row.at[:-1], row.direction[:-1]
 
         def field(t: Array, y: Scalars, pieces: Pieces) -> Scalars:
@@ -141,14 +153,23 @@ class Passage(Kernel):
 
 
 class Steady(Kernel):
-    """The steady state that `at` leads to. It is a guess, which is judged by Newton's method."""
+    """A steady state near `at`. It is a guess, which is judged by Newton's method."""
 
-    def __call__(self, row: Row) -> tuple[Any, Array]:
-        problem = states.whole_problem(self.equations, self.inputs(row, row.at[-1]))
-        return jnp.stack(problem.solve(list(row.at[:-1]))[0]), jnp.zeros((), int)
+    def __call__(self, row: Row) -> tuple[Tree, Array]:
+        problem = whole_problem(self.equations, self.inputs(row, row.at[-1]))
+        y, found, reached = problem.solve(list(row.at[:-1]), jnp.array(True))
+        return jnp.where(found, jnp.stack(y), jnp.stack(reached)), jnp.zeros((), int)
+
+
+class Endemic(Kernel):
+    """The state that `equilibria` calls endemic, or NaN if there is none."""
+
+    def __call__(self, row: Row) -> tuple[Tree, Array]:
+        y, exists, status = endemic(self.equations, self.inputs(row, row.at[-1]), self.method)
+        return jnp.where(exists & (status == 0), jnp.stack(self.dynamic(y)), jnp.nan), status
 
 
 class DiseaseFree(Kernel):
-    def __call__(self, row: Row) -> tuple[Any, Array]:
-        y, _ = states.disease_free(self.equations, self.inputs(row, row.at[-1]))
+    def __call__(self, row: Row) -> tuple[Tree, Array]:
+        y, _ = disease_free(self.equations, self.inputs(row, row.at[-1]))
         return jnp.stack(self.dynamic(y)), jnp.zeros((), int)

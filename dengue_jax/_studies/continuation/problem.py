@@ -7,20 +7,26 @@ node. An orbit has `SEGMENTS` in each period, and the solution from each must ar
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
+from ..._analysis.spectra import NOTHING
 from ..._analysis.structure import restricted
-from ..._backends.placement import Placement
+from ..._backends.crew import Usage
 from ..._model.equations import Equations
 from ..._point.running import run_points
 from ..._solve.methods import Method
 from ..._status import EXPLANATIONS, Status
+from ..._types import Tree
 from . import kernels
 
 SEGMENTS = 16  # growth over a whole year can exceed what float64 resolves
+_SIGNED_FLOOR = 1e-3  # of its typical size: the least against which a signed state is measured
+_LAST_RESORT = 1e-30  # the weight of an empty compartment as the one to solve a total for
+_NUDGE = 1e-3  # of the range: the size of the direction along the parameter
 
 
 def one_signed(x: np.ndarray) -> np.ndarray:
@@ -45,7 +51,7 @@ class Problem:
     name: str
     fixed: Mapping[str, float]
     ends: tuple[float, float]
-    placement: Placement
+    usage: Usage
     forced: bool = False
 
     @property
@@ -79,7 +85,7 @@ class Problem:
     @cached_property
     def floor(self) -> np.ndarray:
         """A signed state passes through zero, where it cannot be measured against itself."""
-        return np.where(self.positive, 0, 1e-3 * self.typical)
+        return np.where(self.positive, 0, _SIGNED_FLOOR * self.typical)
 
     def scales(self, u: np.ndarray, floor: np.ndarray) -> np.ndarray:
         """For each unknown, the size against which it is accurate. It dips with a trough."""
@@ -109,20 +115,20 @@ class Problem:
         self,
         kind: type[kernels.Kernel],
         x: np.ndarray,
-        value: Any,
-        direction: Any = 0.0,
-        span: Any = 0.0,
-    ) -> tuple[Any, np.ndarray]:
+        value: ArrayLike,
+        direction: ArrayLike = 0.0,
+        span: ArrayLike = 0.0,
+    ) -> tuple[Tree, np.ndarray]:
         """A kernel's values and status for each row of states `x`."""
         at = np.column_stack([x, np.broadcast_to(value, len(x))])
-        rows = kernels.Row(
+        columns: list[Tree] = [
             np.array([list(self.fixed.values())], float),
             at,
             np.broadcast_to(direction, at.shape),
             np.broadcast_to(span, (len(x), 2)),
-        )
+        ]
         kernel = kind(self.equations, self.name, tuple(self.fixed), Method(reports_stiffness=True))
-        return run_points(kernel, rows, len(x), self.placement, 1)[:2]
+        return run_points(kernel, kernels.Row(*columns), len(x), self.usage, 1)[:2]
 
     def initial(self, value: float) -> np.ndarray:
         zeros = np.zeros((1, len(self.names)))
@@ -133,7 +139,7 @@ class Problem:
         if not len(self.laws):
             return np.zeros(0, int)
         sizes = self.amplitudes(u)
-        weighted = self.laws * (sizes + 1e-30 * (sizes.max() or 1))
+        weighted = self.laws * (sizes + _LAST_RESORT * (sizes.max() or 1))
         weighted /= np.abs(weighted).max(axis=1, keepdims=True)
         return scipy.linalg.qr(weighted, mode="r", pivoting=True)[1][: len(self.laws)]
 
@@ -143,9 +149,9 @@ class Problem:
         count, size = x.shape
         image, slopes, initial, initial_slope = self._images(u)
         empty = self.amplitudes(u) == 0
-        deep = (x != 0) & (np.abs(x) < kernels.NOTHING**0.5)  # where minute values are real
-        slopes[~deep[..., None] & (np.abs(slopes) < kernels.NOTHING)] = 0
-        image[~deep & (np.abs(image) < kernels.NOTHING)] = 0
+        deep = (x != 0) & (np.abs(x) < NOTHING**0.5)  # where minute values are real
+        slopes[~deep[..., None] & (np.abs(slopes) < NOTHING)] = 0
+        image[~deep & (np.abs(image) < NOTHING)] = 0
         absent = empty & ~image.any(axis=0)
         feeds = np.abs(slopes).max(axis=0) > 0
         while (filled := absent & feeds[:, np.append(~absent, True)].any(axis=1)).any():
@@ -176,7 +182,7 @@ class Problem:
         lengths = self.nodes(self.scales(u, self.floor))
         lengths = np.where(self.amplitudes(u) > 0, lengths, lengths.max())
         # A kink in the equations is a jump in this derivative, too sharp for full accuracy.
-        nudge = 1e-3 * self.width
+        nudge = _NUDGE * self.width
         lengths = np.column_stack([lengths, np.full(count, nudge)])
         (values, slopes), status = self.run(
             kernels.Segment if self.forced else kernels.Field,

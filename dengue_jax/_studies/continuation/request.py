@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._analysis import structure
+from ..._backends.crew import Usage
 from ..._errors import InputError, unknown_name
 from ..._model.declaration import INITIAL_PREFIX
 from ..._model.forcing import Pulse
@@ -14,6 +15,11 @@ from ..._model.quantities import finite_numbers, one_number
 from ..._point.settings import Settings, fixed_values
 from . import kernels
 from .problem import Problem
+
+_JUST_AFTER = 1e-9  # of a period, so that a forcing that begins on a boundary has begun
+_REPEATS = 1e-6  # the relative difference after a period that rounding of a late time can make
+_AT_JUMPS = 0.01  # the share of sampled days that may fall on different sides of a jump
+_CONSTANT = 1e-14  # relative; a smaller swing through the period is rounding
 
 
 def checked_problem(
@@ -34,7 +40,9 @@ def checked_problem(
     if name in {f"{forced_name}_every" for forced_name, _ in declared(model).forcings}:
         raise InputError(f"{name} changes the period, which must be fixed. Use dj.sweep instead.")
     equations = structure.with_period(equations_of(model), {**fixed, name: ends}, "Continuation")
-    problem = Problem(equations, name, fixed, (float(ends[0]), float(ends[1])), settings.placement)
+    problem = Problem(
+        equations, name, fixed, (float(ends[0]), float(ends[1])), Usage(settings.placement)
+    )
     varies = equations.period is not None and _varies_in_time(problem)
     equations = replace(equations, laws=_laws(problem))
     if not (varies if forced is None else forced):
@@ -73,7 +81,7 @@ def _days(problem: Problem, value: float, count: int) -> np.ndarray:
             numbers = {**problem.fixed, problem.name: value}
             start, length = numbers[f"{name}_start"], numbers[f"{name}_duration"]
             days, begun = np.append(days, start + length / 2), max(begun, start)
-    return days % period + period * np.ceil(begun / period + 1e-9)
+    return days % period + period * np.ceil(begun / period + _JUST_AFTER)
 
 
 def _laws(problem: Problem) -> tuple[tuple[float, ...], ...]:
@@ -98,11 +106,11 @@ def _varies_in_time(problem: Problem) -> bool:
             slopes = problem.run(kernels.Snapshot, states, value, span=both[:, None])[0][0]
             now, later = np.split(slopes, 2)
             sizes = np.abs(now).max(axis=0)
-            if np.mean(np.any(np.abs(later - now) > 1e-6 * sizes, axis=1)) > 0.01:
+            if np.mean(np.any(np.abs(later - now) > _REPEATS * sizes, axis=1)) > _AT_JUMPS:
                 raise InputError(
                     f"At {problem.name} = {value:g} the equations do not repeat after {period:g} "
                     "days. Continuation needs one period over the whole range."
                 )
-            if value not in problem.ends and np.any(np.ptp(now, axis=0) > 1e-14 * sizes):
+            if value not in problem.ends and np.any(np.ptp(now, axis=0) > _CONSTANT * sizes):
                 return True
     return False

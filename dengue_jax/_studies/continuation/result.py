@@ -2,13 +2,12 @@
 
 import json
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
 
-from ..._sweep.result import input_attrs
-from ..checks import check_distinct
+from ..._sweep.result import check_distinct, input_attrs
 from . import kernels
 from .diagram import Diagram
 from .follow import Branch
@@ -41,7 +40,7 @@ def check_names(problem: Problem) -> None:
 def to_dataset(diagram: Diagram) -> xr.Dataset:
     problem, branches = diagram.problem, diagram.branches
     model, parameter = problem.equations.model, input_attrs(problem.equations.model, problem.name)
-    variables: dict[str, Any] = {}
+    variables: dict[str, tuple[object, ...]] = {}
 
     states = {"": _padded([[problem.nodes(x.u)[0] for x in b.points] for b in branches])}
     if problem.forced:
@@ -62,7 +61,13 @@ def to_dataset(diagram: Diagram) -> xr.Dataset:
                 {k: v for k, v in attrs.items() if v},
             )
 
-    def add(name: str, dims: Any, values: Any, dtype: Any = None, **attrs: str) -> None:
+    def add(
+        name: str,
+        dims: str | tuple[str, ...],
+        values: ArrayLike,
+        dtype: DTypeLike | None = None,
+        **attrs: str,
+    ) -> None:
         variables[name] = (dims, np.asarray(values, dtype), {"long_name": _MEANINGS[name], **attrs})
 
     stable = [[not (x.spectrum.unstable or x.is_event) for x in b.points] for b in branches]
@@ -75,7 +80,7 @@ def to_dataset(diagram: Diagram) -> xr.Dataset:
     else:
         add("eigenvalues", (*_ALONG, "mode"), exponents, units="1/day")
 
-    text = np.dtypes.StringDType()  # zarr has no stable format for strings of fixed width
+    text = object  # of the kinds of string, only this one goes to both zarr and NetCDF
     add("branch_kind", "branch", [_kind(problem, branch) for branch in branches], text)
     add("branch_periods", "branch", [problem.periods(b.points[0].u) for b in branches])
     add("branch_lost", "branch", [branch.lost for branch in branches])
@@ -95,7 +100,7 @@ def to_dataset(diagram: Diagram) -> xr.Dataset:
         "branch": np.arange(len(branches)),
         problem.name: (_ALONG, _padded([[x.value for x in b.points] for b in branches]), parameter),
     }
-    described: dict[str, Any] = {
+    described: dict[str, object] = {
         "model": model.name,
         "parameter": problem.name,
         "params": json.dumps(dict(problem.fixed)),
@@ -106,7 +111,7 @@ def to_dataset(diagram: Diagram) -> xr.Dataset:
     return xr.Dataset(variables, coords, described)
 
 
-def _padded(rows: Sequence[Any]) -> np.ndarray:
+def _padded(rows: Sequence[ArrayLike]) -> np.ndarray:
     arrays = [np.asarray(row) + 0.0 for row in rows]
     shape = (len(arrays), max(map(len, arrays)), *arrays[0].shape[1:])
     result = np.full(shape, np.nan, arrays[0].dtype)

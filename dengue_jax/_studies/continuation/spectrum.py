@@ -6,12 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._analysis.spectra import block_eigenvalues, irreducible_blocks
 from .problem import Linear, Problem
 
 _ORBIT_NOISE = 1e-7  # in the log of a multiplier, from the solver's tolerance
 _FIELD_NOISE = 1e-13  # of the largest eigenvalue, from rounding
 _STILL = 1e-12  # per day; what is left where equal rates cancel
 _SMALLEST = 1e-300
+_SWAMPS = 5  # the log of a multiplier beside which the others lose digits
+_SEPARATED = 1e-11  # what may still couple two groups of multipliers after orthogonal iteration
+_LOST = 18  # in the log; below 1e-8 of the largest in every segment, only solver error is left
 
 
 class Spectrum(NamedTuple):
@@ -30,14 +34,6 @@ class Spectrum(NamedTuple):
         return bool(np.any(np.abs(self.exponents) <= self.noise))
 
 
-def reaches(blocks: np.ndarray) -> np.ndarray:
-    """Entry (i, j) says whether a change in j leads to one in i."""
-    reach = blocks.any(axis=0) | np.eye(blocks.shape[-1], dtype=bool)
-    for _ in range(len(reach).bit_length()):
-        reach = reach @ reach
-    return reach
-
-
 def spectrum(problem: Problem, u: np.ndarray, linear: Linear, scales: np.ndarray) -> Spectrum:
     """Each irreducible block is solved alone, so that a fast one cannot swamp a slow one."""
     size, pivots, blocks = len(problem.names), problem.pivots(u), linear.blocks
@@ -48,18 +44,15 @@ def spectrum(problem: Problem, u: np.ndarray, linear: Linear, scales: np.ndarray
         blocks = blocks[:, kept] @ basis
     sizes = problem.nodes(scales)[:, kept]
     blocks = blocks * sizes[:, None, :] / np.roll(sizes, -1, axis=0)[:, :, None]
-    reach = reaches(blocks)
-    leaders = (reach & reach.T).argmax(axis=1) if len(kept) else kept
     exponents, noise = np.zeros(len(kept), complex), np.full(len(kept), _ORBIT_NOISE)
     groups = np.zeros((len(kept), size), bool)
-    for leader in set(leaders):
-        members = np.flatnonzero(leaders == leader)
+    for members in irreducible_blocks(blocks.any(axis=0)):
         part = blocks[:, members[:, None], members]
         groups[members[:, None], kept[members]] = True
         if problem.forced:
             exponents[members] = log_multipliers(part)
         else:
-            exponents[members] = np.linalg.eigvals(part[0])
+            exponents[members] = block_eigenvalues(part)[0]
             noise[members] = _STILL + _FIELD_NOISE * np.abs(exponents[members]).max()
     order = np.argsort(exponents)[::-1]
     return Spectrum(exponents[order], noise[order], groups[order])
@@ -72,7 +65,7 @@ def log_multipliers(factors: np.ndarray) -> np.ndarray:
     separates those of different sizes before anything is multiplied.
     """
     logs, size = _of_product(list(factors)), factors.shape[-1]
-    if size == 1 or logs.real.max() < 5:
+    if size == 1 or logs.real.max() < _SWAMPS:
         return logs
     basis = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
     for _ in range(4):
@@ -81,11 +74,10 @@ def log_multipliers(factors: np.ndarray) -> np.ndarray:
             basis, triangle = np.linalg.qr(factor @ basis)
             triangles.append(triangle)
     turn = first.T @ basis
-    cuts = [i for i in range(1, size) if np.abs(turn[i:, :i]).max() < 1e-11]
+    cuts = [i for i in range(1, size) if np.abs(turn[i:, :i]).max() < _SEPARATED]
     parts = (slice(*ends) for ends in pairwise([0, *cuts, size]))
     logs = np.concatenate([_of_product([x[i, i] for x in (*triangles, turn)]) for i in parts])
-    # Below 1e-8 of the largest in every segment, all that is left is the solver's error.
-    return np.where(logs.real < logs.real.max() - 18 * len(factors), np.log(_SMALLEST), logs)
+    return np.where(logs.real < logs.real.max() - _LOST * len(factors), np.log(_SMALLEST), logs)
 
 
 def _of_product(factors: list[np.ndarray]) -> np.ndarray:

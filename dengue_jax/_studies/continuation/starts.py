@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
-from functools import partial
-from itertools import chain
+from functools import cache, partial
+from itertools import chain, product
 
 import numpy as np
 
+from ..._analysis.populations import with_several_fates
 from . import kernels
 from .curve import Curve, Point
 from .events import repeats_after
@@ -14,6 +15,15 @@ from .problem import SEGMENTS, Failure, Problem
 
 _SETTLING = 200  # periods; a lifetime sets the slowest rate, and Newton's method does the rest
 _OTHER_STARTS = 16
+_INSIDE = np.arange(1, 8) / 8.13  # of the range; not round, so as not to land on round events
+_DOMINANT = 1e3  # times the largest compartment
+_SAME_GUESS = 1e-6  # relative
+# Of the way from an end to the middle: where to start instead, and where to test the tangent.
+_INSET, _TRIAL = 2e-3, 2e-6
+_REPEATS = 1e-5  # the relative gap within which an orbit is a shorter one, gone round again
+_RETURNED, _NEARLY_RETURNED = 1e-4, 0.05  # relative gaps after a period: stop, or worth a guess
+_DIED_OUT = 1e-12  # of a compartment's peak
+_RUNS = (1e2, 1e4)  # days; an outbreak, and most of a lifetime
 
 
 def near_end(
@@ -23,12 +33,12 @@ def near_end(
     at_end = find_fn(end)
     if at_end and _is_regular(problem, at_end):
         return at_end
-    return find_fn(end + 2e-3 * (sum(problem.ends) / 2 - end)) or at_end
+    return find_fn(end + _INSET * (sum(problem.ends) / 2 - end)) or at_end
 
 
 def _is_regular(problem: Problem, point: Point) -> bool:
     """Whether the tangent foretells a solution a little way into the range."""
-    curve, shift = Curve.of(problem), 2e-6 * (sum(problem.ends) / 2 - point.value)
+    curve, shift = Curve.of(problem), _TRIAL * (sum(problem.ends) / 2 - point.value)
     change = point.tangent * (shift / point.tangent[-1])
     with suppress(Failure):
         guess = curve.moved(point.u, change)
@@ -58,7 +68,7 @@ def from_initial_state(problem: Problem, value: float, periods: int) -> Point | 
                 unstable.append(point)
         return min(unstable, key=lambda point: point.absent.sum(), default=None)
     guesses = chain(
-        _returns(problem, x[None], value, periods, within=0.05),
+        _returns(problem, x[None], value, periods, within=_NEARLY_RETURNED),
         _constant(problem, kernels.Steady, x, value),
         _returns(problem, x[None], value, periods, within=np.inf),
         _around(problem, x, value, periods),
@@ -73,39 +83,77 @@ def from_initial_state(problem: Problem, value: float, periods: int) -> Point | 
     others = (problem.nodes(first.u)[0] if first else x) + spread
     others = np.where(problem.positive, np.abs(others), others)
     others -= (others - x) @ (np.linalg.pinv(problem.laws) @ problem.laws)
-    for guess in _returns(problem, others, value, periods, within=0.05):
+    for guess in _returns(problem, others, value, periods, within=_NEARLY_RETURNED):
         if (point := _first_solution(problem, [guess])) and problem.periods(point.u) == periods:
             return point
     return first
 
 
 def of_epidemic(problem: Problem, settled: Point) -> list[Point]:
-    """With the disease-free state and the upper endemic one, which `settled` may never meet."""
+    """With the disease-free state, which `settled` may never meet."""
     healthy = near_end(problem, problem.ends[0], partial(_disease_free, problem))
-    ends = () if problem.forced else problem.ends
-    upper = (near_end(problem, end, partial(_endemic, problem)) for end in ends)
     # An epidemic that burns out leaves just one of a continuum of states.
     burnt_out = settled.spectrum.is_singular and settled.absent[problem.infected].all()
     points = [None if healthy and burnt_out else settled, healthy]
-    points += [x for x in upper if x and not x.spectrum.is_singular]
     return [point for point in points if point]
 
 
 def _disease_free(problem: Problem, value: float) -> Point | None:
     x = problem.initial(value)
-    settling = _returns(problem, np.where(problem.infected, 0, x)[None], value, 1, within=0.05)
+    settling = _returns(
+        problem, np.where(problem.infected, 0, x)[None], value, 1, within=_NEARLY_RETURNED
+    )
     guesses = _constant(problem, kernels.DiseaseFree, x, value)
     return _first_solution(problem, chain(guesses, settling if problem.forced else ()))
 
 
-def _endemic(problem: Problem, value: float) -> Point | None:
+def elsewhere(problem: Problem, settled: Point) -> Iterator[Point]:
+    """Solutions that may meet no branch through the start, as in a bistable model."""
+    first, last = problem.ends
+    searches: list[Callable[[Problem, float], list[np.ndarray]]] = []
+    if problem.infected.any() and (not problem.forced or settled.absent[problem.infected].all()):
+        searches.append(_endemic)
+    if not problem.forced and (not problem.infected.any() or with_several_fates(problem.equations)):
+        searches.append(_dominated)
+    values = (first, last, *(() if problem.forced else first + _INSIDE * (last - first)))
+    for search, value in product(searches, values):
+        guesses = cache(partial(search, problem))
+        for rank in range(len(guesses(value))):
+            find = partial(_solution_from, problem, guesses, rank)
+            point = near_end(problem, value, find) if value in problem.ends else find(value)
+            # One that is not stable is a chance find among the many that a model may have.
+            if (
+                point
+                and not point.spectrum.is_singular
+                and (search is _endemic or not point.spectrum.unstable)
+            ):
+                yield point
+
+
+def _solution_from(
+    problem: Problem, guesses: Callable[[float], list[np.ndarray]], rank: int, value: float
+) -> Point | None:
+    return _first_solution(problem, guesses(value)[rank : rank + 1])
+
+
+def _endemic(problem: Problem, value: float) -> list[np.ndarray]:
     """The equilibrium after a heavy infection, which is the upper one where there are two."""
-    x, index = problem.initial(value), {name: i for i, name in enumerate(problem.names)}
-    for edge in problem.equations.edges or ():
-        if edge.kind == "infection" and edge.source in index and edge.target in index:
-            x[index[edge.source]] /= 2
-            x[index[edge.target]] += x[index[edge.source]]
-    return _first_solution(problem, _constant(problem, kernels.Steady, x, value))
+    return list(_constant(problem, kernels.Endemic, problem.initial(value), value))
+
+
+def _dominated(problem: Problem, value: float) -> list[np.ndarray]:
+    """The distinct steady states near starts in which one compartment outnumbers the rest."""
+    x, largest = problem.initial(value), problem.typical.max()
+    starts = x + _DOMINANT * largest * np.eye(len(x))[~problem.infected]
+    for law in [*problem.laws] * len(problem.laws):
+        weights = np.abs(starts) * law
+        starts -= weights * np.nan_to_num((starts - x) @ law / (weights @ law))[:, None]
+    guesses: list[np.ndarray] = []
+    for state in problem.run(kernels.Steady, starts, value)[0]:
+        guess = np.append(state, value)
+        if not any(np.allclose(guess, other, _SAME_GUESS, 0) for other in guesses):
+            guesses.append(guess)
+    return guesses
 
 
 def _first_solution(problem: Problem, guesses: Iterable[np.ndarray]) -> Point | None:
@@ -124,7 +172,7 @@ def _shortest(curve: Curve, u: np.ndarray) -> np.ndarray:
     """An orbit without its repeats."""
     periods = curve.problem.periods(u)
     for fewer in range(1, periods):
-        if periods % fewer == 0 and repeats_after(curve, u, fewer, 1e-5):
+        if periods % fewer == 0 and repeats_after(curve, u, fewer, _REPEATS):
             return np.append(curve.problem.nodes(u)[: fewer * SEGMENTS], u[-1])
     return u
 
@@ -138,8 +186,10 @@ def _constant(
 
 
 def _equilibrium_guesses(problem: Problem, x: np.ndarray, value: float) -> Iterator[np.ndarray]:
+    if not problem.infected.any():
+        yield from _constant(problem, kernels.Endemic, x, value)
     yield from _constant(problem, kernels.Steady, x, value)
-    for days in (1e2, 1e4):
+    for days in _RUNS:
         (end, _), status = problem.run(kernels.Passage, x[None], value, span=(0, days))
         if not status.any():
             yield np.append(end, value)
@@ -161,16 +211,16 @@ def _returns(
     problem: Problem, x: np.ndarray, value: float, periods: int, within: float
 ) -> Iterator[np.ndarray]:
     """Guesses where the solution from each row of `x` comes back to itself after `periods`."""
-    path, span = [x], (0, problem.equations.period)
+    path, span = [x], (0, problem.equations.period or 0)
     for count in range(max(_SETTLING, 4 * periods)):
         (end, _), status = problem.run(kernels.Passage, path[-1], value, span=span)
         path.append(np.where(status[:, None] == 0, end, np.nan))
-        if count >= periods and not np.any(abs(end - path[-1 - periods]) > 1e-4 * abs(end)):
+        if count >= periods and not np.any(abs(end - path[-1 - periods]) > _RETURNED * abs(end)):
             break
     for states in np.swapaxes(path, 0, 1):
         # What has all but died out would otherwise never look settled.
         peaks = np.nanmax(np.abs(states), axis=0)
-        gone = np.abs(states[-20:]).max(axis=0) < 1e-12 * peaks
+        gone = np.abs(states[-20:]).max(axis=0) < _DIED_OUT * peaks
         states = np.where(gone & (abs(states[-20:]) >= abs(states[-1])).all(axis=0), 0, states)
         before, after = states[:-periods], states[periods:]
         sizes = np.where((states > 0).all(axis=0), before + after, np.abs(states[-20:]).max(axis=0))

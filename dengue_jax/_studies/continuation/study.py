@@ -1,20 +1,24 @@
 """The public function."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import xarray as xr
 
 from ..._errors import InputError, warn
 from ..._model.model import Model
-from ..._point.settings import Settings, whole_number
+from ..._point.settings import Settings
+from ..checks import checked_count
 from . import starts
 from .curve import Point
 from .diagram import Diagram
 from .problem import Problem
 from .request import checked_guess, checked_problem
 from .result import check_names, to_dataset
+
+_MOST_PERIODS, _MOST_DOUBLINGS = 1000, 30
 
 
 def continuation(
@@ -75,7 +79,8 @@ def continuation(
     --------
     plot.branches : Draws the result.
     """
-    periods, doublings = whole_number("periods", periods), whole_number("doublings", doublings, 0)
+    periods = checked_count("periods", periods, most=_MOST_PERIODS)
+    doublings = checked_count("doublings", doublings, 0, most=_MOST_DOUBLINGS)
     settings = Settings(params=params, initial=initial, backend=backend, devices=devices)
     # Trial steps overflow and divide by zero; what is kept is checked to be finite.
     with np.errstate(all="ignore"):
@@ -86,10 +91,13 @@ def continuation(
                 f"periods and doublings apply to forced orbits, but {model.name} is taken as "
                 "unforced over this range. Leave them out, or turn the forcing on."
             )
-        diagram = Diagram(problem, longest=periods * 2 ** min(doublings, 30))
+        diagram = Diagram(problem, longest=periods * 2**doublings)
         start = _start(problem, guess, periods)
-        several = problem.infected.any() and guess is None and periods == 1
-        for point in starts.of_epidemic(problem, start) if several else [start]:
+        points: Iterable[Point] = [start]
+        if guess is None and periods == 1:
+            points = starts.of_epidemic(problem, start) if problem.infected.any() else points
+            points = chain(points, starts.elsewhere(problem, start))
+        for point in points:
             diagram.add(point)
             diagram.explore()
         result = to_dataset(diagram)

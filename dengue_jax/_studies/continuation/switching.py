@@ -6,10 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from ..._analysis.spectra import reaches
 from .curve import Curve, Point
 from .events import Event
 from .problem import Failure
-from .spectrum import reaches, spectrum
+from .spectrum import spectrum
+
+# How far to step from an event: until the mode is no longer neutral to within the noise. At a
+# pitchfork that takes longer, since its eigenvalue grows only as the square of the distance.
+_TO_INVADE, _TO_FORK = 1e-4, 1e-3
+_CLEARLY_MOVED = 1e-4  # of that reach, times the size of the parameter
+_NEAR_ZERO = 1e-3  # of the range, which stands in for the size of a parameter that is smaller
+_SHIFT = 1e-14  # keeps a singular matrix from giving an exact zero to divide by
 
 
 class Departure(NamedTuple):
@@ -30,9 +38,7 @@ def departures(curve: Curve, event: Event) -> list[Departure]:
     invades = event.kind == "branch_point" and not event.is_rough
     if len(modes) > 1:
         modes.append(np.sum(modes, axis=0))
-    # Far enough that the mode is no longer neutral to within the noise. At a pitchfork that
-    # takes longer, since its eigenvalue grows only as the square of the distance.
-    reach = (1e-4 if invades else 1e-3) * (10 if problem.forced else 1)
+    reach = (_TO_INVADE if invades else _TO_FORK) * (10 if problem.forced else 1)
     found, sides = [], []
     for mode in modes:
         for sign in (1, -1):
@@ -52,13 +58,13 @@ def _neutral_modes(curve: Curve, origin: Point, groups: list[np.ndarray]) -> Ite
     """Null vectors of the Jacobian by inverse iteration, each as large as the state it changes."""
     problem, scales = curve.problem, curve.scales(origin.u)[:-1]
     linear, rng = problem.linearise(origin.u), np.random.default_rng(0)
-    count, reach = len(linear.blocks), reaches(linear.blocks)
+    count, reach = len(linear.blocks), reaches(np.abs(linear.blocks).max(axis=0) > 0)
     for group in groups:
         # One strain invades without the other, even if both reach their threshold together.
         involved = np.tile(~origin.absent | reach[:, group].any(axis=1), count)
         matrix = (linear.matrix[:, :-1] * scales)[np.ix_(involved, involved)]
         rows = np.abs(matrix).max(axis=1, keepdims=True)
-        matrix = matrix / np.where(rows > 0, rows, 1) + 1e-14 * np.eye(len(matrix))
+        matrix = matrix / np.where(rows > 0, rows, 1) + _SHIFT * np.eye(len(matrix))
         factors, swaps, _ = lapack.dgetrf(matrix)
         vector = (np.tile(group, count) * rng.uniform(0.5, 1.5, len(scales)))[involved]
         mode = np.zeros(len(origin.u))
@@ -74,7 +80,11 @@ def _neutral_modes(curve: Curve, origin: Point, groups: list[np.ndarray]) -> Ite
 def _depart(curve: Curve, origin: Point, mode: np.ndarray, reach: float) -> Departure | None:
     """Adjusts the distance until the parameter has moved a little, but clearly."""
     problem, (low, high) = curve.problem, sorted(curve.problem.ends)
-    least = 1e-4 * reach * np.clip(abs(origin.value), 1e-3 * problem.width, problem.width)
+    least = (
+        _CLEARLY_MOVED
+        * reach
+        * np.clip(abs(origin.value), _NEAR_ZERO * problem.width, problem.width)
+    )
     distance, too_near, too_far = reach, False, False
     for _ in range(14):
         try:

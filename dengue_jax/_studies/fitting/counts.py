@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._backends.cores import available_cores
 from ..._model.equations import Equations
 from ..._point.function import in_forward
 from ..._point.job import Job
@@ -20,14 +19,15 @@ from ..._solve.model_system import model_system
 from ..._solve.observers import Saves
 from ..._solve.system import Limits
 from ..._status import Status
+from ..._types import Tree
 from .population import FLOW, Scaling
 from .seasons import Seasons
 from .unknowns import Unknown
 
 
 class Inputs(NamedTuple):
-    given: Mapping[str, Any]
-    times: Any
+    given: Mapping[str, Tree]
+    times: Tree
     limits: Limits
 
 
@@ -105,9 +105,7 @@ class Problem:
         fixed, limits = jax.tree.map(lambda x: np.full(1, float(x)), (job.fixed, job.limits))
         inputs = Inputs(fixed | self.columns(series, unit), self.seasons.times[series], limits)
         function = Incidence(job.function.equations, by, job.function.method)
-        (cases, slopes), status, _ = run_points(
-            function, inputs, len(series), job.settings.placement, available_cores()
-        )
+        (cases, slopes), status, _ = run_points(function, inputs, len(series), job.usage)
         ends_at = self.seasons.ends_at[series]
         cases = np.take_along_axis(cases, ends_at, 1)
         slopes = np.take_along_axis(slopes, ends_at[:, None], 2)

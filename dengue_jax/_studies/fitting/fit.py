@@ -14,7 +14,9 @@ from ..._errors import InputError, listing, warn
 from ..._model.forcing import Series
 from ..._model.model import Model, equations_of
 from ..._point.job import Job
-from ..._point.settings import Settings, fixed_values, whole_number
+from ..._point.settings import Settings, fixed_values
+from ..._tracing import precision
+from ..checks import checked_count
 from .counts import Problem
 from .estimates import estimates, no_estimates
 from .population import check_has_cases, scaling_of
@@ -23,7 +25,7 @@ from .search import Optimum, best_fits
 from .seasons import checked_cases, to_seasons
 from .unknowns import free_ranges, reporting_of, unknown_of
 
-STARTS = 4
+STARTS, _MOST_STARTS = 4, 1000
 # Mosquito dynamics hold an explicit solver to steps under a day; this fits sei_asei twice as fast.
 SOLVER = "rodas5p"
 
@@ -62,7 +64,7 @@ def fit(
     params : dict, optional
         Values to hold fixed in place of the model's defaults.
     population : float, mapping, pandas.Series or path, optional
-        One number, a number for each region, or a table of them; by default the `population`
+        A number, or a mapping or table by region, year or both; by default the `population`
         column of `cases`. It multiplies a model in fractions, and otherwise sets the parameter
         `N_h`, `N` or `population`.
     reporting : float or (float, float)
@@ -83,7 +85,7 @@ def fit(
         fine; see its ``flag_meanings``). Also by `period`: `observed_cases`, `fitted_cases` and
         `held_out`. `fitted_params` turns one series into ``params=`` for `sweep`.
     """
-    starts = whole_number("starts", starts)
+    starts = checked_count("starts", starts, most=_MOST_STARTS)
     options = {"solver": solver, "rtol": rtol, "backend": backend, "devices": devices}
     problem = problem_of(model, cases, free, params, population, reporting, hold_out, **options)
     status = _status_of_data(problem)
@@ -116,7 +118,7 @@ def problem_of(
     equations = equations_of(model)
     check_has_cases(equations)
     rows, ranges = checked_cases(cases, hold_out), free_ranges(model, free, fixed)
-    with jax.enable_x64(True):
+    with precision():
         resolved = equations.resolve(jax.tree.map(np.float64, given))
         values = {name: float(value) for name, value in resolved.items()}
     scaling = scaling_of(equations, values, [*fixed, *ranges], rows, population)

@@ -13,6 +13,9 @@ _LEAST_EXPECTED = 1e-30  # keeps the deviance finite where the model has no case
 _LEAST_VARIANCE = 0.1  # or one stray case in a quiet period would set the dispersion
 _FLAT = 1e-9  # a singular value this far below the largest is rounding
 _UPPER = 0.975
+_CLOSE = 1e-5  # a relative residual below which the deviance is lost in cancellation
+_TINY = 1e-100  # in place of a divisor of zero
+_EXTRA_VARIANCE = 1e-9, 1e3  # the range searched, as a multiple of the squared mean
 
 
 def residuals(observed: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -20,7 +23,7 @@ def residuals(observed: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, n
     expected = expected + _LEAST_EXPECTED
     excess = expected - observed
     half = excess + special.xlogy(observed, observed / expected)
-    close = np.abs(excess) < 1e-5 * expected  # where `half` is lost in cancellation
+    close = np.abs(excess) < _CLOSE * expected
     root = np.where(close, excess / np.sqrt(expected), np.sign(excess) * np.sqrt(2 * np.abs(half)))
     slope = np.where(close, 1 / np.sqrt(expected), excess / expected / np.where(close, 1, root))
     return root, slope
@@ -43,7 +46,7 @@ def uncertainty(
     expected = np.where(used, expected, 0)
     weighted = slopes * (used / np.sqrt(expected + _LEAST_EXPECTED))[:, None]
     axes, strength, basis = np.linalg.svd(weighted, full_matrices=False)
-    floor = _FLAT * strength[:, :1] + 1e-100
+    floor = _FLAT * strength[:, :1] + _TINY
     flat = strength <= floor
     basis, axes = basis * ~flat[:, :, None], axes / np.maximum(strength, floor)[:, None]
     spare = used.sum(1) - (~flat).sum(1)
@@ -64,7 +67,7 @@ def uncertainty(
         return squares, -(squares + volume) / 2
 
     # Williams's method: the a in variance = mean + a mean^2 that leaves squares of the right size.
-    low, high = np.full((len(used), 1), 1e-9), np.full((len(used), 1), 1e3)
+    low, high = (np.full((len(used), 1), end) for end in _EXTRA_VARIANCE)
     for _ in range(20):
         middle = np.sqrt(low * high)
         too_small = (refit(1 + middle * expected)[0] > spare)[:, None]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ..._data.readers.populations import Population, region_populations
+from ..._data.readers.populations import Population, row_populations
 from ..._errors import InputError, listing
 from ..._model.declaration import INITIAL_PREFIX
 from ..._model.equations import Equations
@@ -55,7 +55,7 @@ def scaling_of(
             f"({listing(_PARAMETERS)}), so population cannot be used. Add one, or leave it out."
         )
     if population is not None:
-        people = rows["region"].map(region_populations(rows["region"], population))
+        people = row_populations(rows, population)
     elif "population" in rows:
         people = pd.to_numeric(rows["population"], errors="coerce").astype(float)
         if people.isna().all() or not people.dropna().between(0, float("inf"), "neither").all():

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping
 from enum import IntEnum
 from importlib.metadata import version
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -65,7 +64,7 @@ def to_dataset(
 ) -> xr.Dataset:
     """`arrays` have a row for each series. `fixed` names the values that the user set."""
     seasons, model, scaling = problem.seasons, problem.job.model, problem.scaling
-    attrs: dict[str, dict[str, Any]] = {k: {"long_name": text} for k, text in _MEANINGS.items()}
+    attrs: dict[str, dict[str, object]] = {k: {"long_name": text} for k, text in _MEANINGS.items()}
     attrs["status"]["flag_values"] = [status.value for status in FitStatus]
     attrs["status"]["flag_meanings"] = " ".join(status.name.lower() for status in FitStatus)
     for x in problem.unknowns:
@@ -74,7 +73,7 @@ def to_dataset(
         attrs[x.name] = own | {"search_range": [x.low, x.high]}
         attrs |= {x.name + end: {"long_name": text.format(x.name)} for end, text in _PARTS.items()}
 
-    def variables(**arrays: np.ndarray) -> dict[str, Any]:
+    def variables(**arrays: np.ndarray) -> dict[str, tuple[object, ...]]:
         shape = (len(seasons.regions), len(seasons.years))
         return {
             name: (DIMS[: x.ndim + 1], x.reshape(shape + x.shape[1:]), attrs[name])
@@ -106,7 +105,7 @@ def to_dataset(
     return xr.Dataset(data, coords, about)
 
 
-def check_is_fit(result: Any) -> None:
+def check_is_fit(result: object) -> None:
     if not isinstance(result, xr.Dataset) or FIT_KEY not in result.attrs:
         raise InputError(f"Expected the Dataset that dj.fit returns, but got {result!r:.60}.")
 

@@ -18,6 +18,8 @@ _LONGEST_STEP = 0.25  # of a range
 # A gain in deviance of this times the dispersion moves an estimate by 1% of its standard error.
 _TOLERANCE = 1e-4
 _MOST_VALUES = 4_000_000  # in the slopes of one batch
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-13  # of the curvature; the least keeps it invertible
+_TINY = 1e-100  # in place of a divisor of zero
 
 
 class Optimum(NamedTuple):
@@ -66,7 +68,7 @@ def descend(problem: Problem, series: np.ndarray, start: np.ndarray) -> Optimum:
     wraps = np.array([x.wraps for x in problem.unknowns])
     unit, local = start.copy(), _local(problem, series, start)
     periods = problem.seasons.used.sum(1)[series]
-    damping = 1e-3 * _size(local)
+    damping = _FIRST_DAMPING * _size(local)
     converged = np.zeros(len(series), bool)
     active = np.flatnonzero(np.isfinite(local.deviance))
     for _ in range(_MOST_STEPS):
@@ -86,7 +88,7 @@ def descend(problem: Problem, series: np.ndarray, start: np.ndarray) -> Optimum:
         better = gained > 0
         for old, new in zip((unit, *local), (trial, *there), strict=True):
             old[active[better]] = new[better]
-        ratio = gained / np.maximum(promised, 1e-100)
+        ratio = gained / np.maximum(promised, _TINY)
         damping[active] *= np.select([ratio > 0.75, ratio > 0.25, better], [0.2, 0.7, 2], 5)
         # On a curved ridge the undamped step promises gains that no step delivers.
         stuck = (ratio <= 0.75) & (promised >= 0) & (np.maximum(promised, gained) < tolerance / 10)
@@ -108,13 +110,13 @@ def _local(problem: Problem, series: np.ndarray, unit: np.ndarray) -> _Local:
 
 
 def _size(local: _Local) -> np.ndarray:
-    return np.einsum("nii->n", local.curvature) + 1e-100
+    return np.einsum("nii->n", local.curvature) + _TINY
 
 
 def _step(local: _Local, pinned: np.ndarray, damping: np.ndarray) -> np.ndarray:
     """The damped Gauss-Newton step in the unknowns that are not pressed against a bound."""
     moves = ~pinned
-    ridge = (damping + 1e-13 * _size(local))[:, None, None] * np.eye(pinned.shape[1])
+    ridge = (damping + _LEAST_DAMPING * _size(local))[:, None, None] * np.eye(pinned.shape[1])
     matrix = local.curvature * (moves[:, :, None] & moves[:, None]) + ridge
     return -np.linalg.solve(matrix, (local.gradient * moves)[:, :, None])[:, :, 0]
 

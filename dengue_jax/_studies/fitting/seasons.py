@@ -37,7 +37,7 @@ class Seasons:
         return ~np.isnan(self.observed) & ~self.held_out
 
 
-def checked_cases(cases: Any, hold_out: Any) -> pd.DataFrame:
+def checked_cases(cases: object, hold_out: object) -> pd.DataFrame:
     """The table in order of region and time, with a `held_out` column."""
     if not isinstance(cases, pd.DataFrame) or not set(_COLUMNS) <= set(cases.columns):
         raise InputError(
@@ -72,7 +72,7 @@ def checked_cases(cases: Any, hold_out: Any) -> pd.DataFrame:
     return rows
 
 
-def _mask(hold_out: Any, cases: pd.DataFrame) -> np.ndarray:
+def _mask(hold_out: object, cases: pd.DataFrame) -> np.ndarray:
     if hold_out is None:
         return np.zeros(len(cases), bool)
     if isinstance(hold_out, pd.Series) and not hold_out.index.equals(cases.index):

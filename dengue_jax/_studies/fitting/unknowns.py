@@ -3,7 +3,6 @@
 import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,8 @@ USUAL = ("beta", "epsilon", "phase", "I0")
 _I0_RANGE = (1e-3, 1e5)  # people; below 1 stands for a season that starts late
 _SPREAD = 100  # either side of the default, where the model sets no limit
 _LOG_FROM = 20  # the ratio of a range's ends
+_WHOLE_PERIOD = 1e-3  # relative; so that (0, 6.28) and (0, 365.25) wrap round too
+_LINEAR_BELOW = 1e-8  # of the highest start, where a log scale gives way so as to reach zero
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Unknown:
         return self._span * (self.value(unit) + self.shift if self.log else np.ones_like(unit))
 
 
-def free_ranges(model: Model, free: Any, fixed: Collection[str]) -> dict[str, Any]:
+def free_ranges(model: Model, free: object, fixed: Collection[str]) -> dict[str, object]:
     """The names to estimate, each with the user's range or None."""
     known = inputs_of(model)
     if free is None:
@@ -76,7 +77,9 @@ def free_ranges(model: Model, free: Any, fixed: Collection[str]) -> dict[str, An
     return dict(free) if isinstance(free, Mapping) else dict.fromkeys(names)
 
 
-def unknown_of(model: Model, name: str, given: Any, default: float, in_fractions: bool) -> Unknown:
+def unknown_of(
+    model: Model, name: str, given: object, default: float, in_fractions: bool
+) -> Unknown:
     parameter, period = inputs_of(model)[name], _period(model, name)
     is_start = name == "I0" or name.startswith(INITIAL_PREFIX)
     low, high = parameter.bounds
@@ -97,14 +100,16 @@ def unknown_of(model: Model, name: str, given: Any, default: float, in_fractions
             f"{name} has no natural range. Give one, as in free={{{name!r}: (low, high)}} "
             f"(--free {name}=LOW:HIGH)."
         )
-    if period and any(math.isclose(high - low, x, rel_tol=1e-3) for x in (period, 2 * math.pi)):
+    if period and any(
+        math.isclose(high - low, x, rel_tol=_WHOLE_PERIOD) for x in (period, 2 * math.pi)
+    ):
         return Unknown(name, low, high, wraps=True)
     if is_start and low == 0:  # a start acts as a factor on the outbreak
-        return Unknown(name, low, high, log=True, shift=high * 1e-8)
+        return Unknown(name, low, high, log=True, shift=high * _LINEAR_BELOW)
     return Unknown(name, low, high, log=not period and 0 < low * _LOG_FROM <= high)
 
 
-def checked_range(name: str, given: Any, parameter: Parameter) -> tuple[float, float]:
+def checked_range(name: str, given: object, parameter: Parameter) -> tuple[float, float]:
     ends = finite_numbers(f"The range of {name}", given)
     if ends.shape != (2,) or ends[0] >= ends[1]:
         raise InputError(
@@ -114,7 +119,7 @@ def checked_range(name: str, given: Any, parameter: Parameter) -> tuple[float, f
     return float(low), float(high)
 
 
-def reporting_of(reporting: Any) -> float | Unknown:
+def reporting_of(reporting: object) -> float | Unknown:
     numbers = finite_numbers(REPORTING, reporting)
     if ((numbers <= 0) | (numbers > 1)).any():
         raise InputError(f"reporting must be above 0 and at most 1, but is {reporting!r:.60}.")

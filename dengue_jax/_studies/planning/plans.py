@@ -12,8 +12,8 @@ from ..._model.model import Model, inputs_of
 from ..._model.quantities import NON_NEGATIVE, Parameter, finite_numbers
 from ..._point.settings import positive
 from ..._sweep.grid import Grid, as_grid
-from ..._sweep.result import check_fits_in_memory
-from ..checks import check_distinct, checked_range
+from ..._sweep.result import check_distinct, check_fits_in_memory
+from ..checks import checked_range, study_settings
 from .campaigns import DURATION, OUTCOMES, START, Campaigns
 from .search import Search
 
@@ -35,9 +35,9 @@ def _campaigns(
         if name not in model.params:
             raise unknown_name("control", name, [START, DURATION, *model.params])
     check_distinct(*controls, START, DURATION, *OUTCOMES)
-    return Campaigns(
-        model, controls, positive("days", days), positive("follow_up", follow_up), options
-    )
+    days, follow_up = positive("days", days), positive("follow_up", follow_up)
+    study_settings(options, days=days + follow_up)  # the longest run, checked before any
+    return Campaigns(model, controls, days, follow_up, options)
 
 
 def cases_averted(
@@ -79,6 +79,8 @@ def cases_averted(
     plan = _campaigns(
         model, [x for x in grid.labels if x not in (START, DURATION)], days, follow_up, options
     )
+    grid.check_texts([START, DURATION, *inputs_of(model)])
+    check_distinct(*grid.texts, *OUTCOMES)
     check_fits_in_memory(grid.size * 100 * len(grid.labels), "Use a smaller grid.")
     dims = tuple(grid.axes)
     variables = {
@@ -86,6 +88,7 @@ def cases_averted(
         for name, (x, attrs) in plan.outcomes(grid.columns()).items()
     }
     coords = {name: (dims[axis], x, plan.attrs(name)) for name, (axis, x) in grid.labels.items()}
+    coords |= {name: (dims[0], texts, {}) for name, texts in grid.texts.items()}
     return xr.Dataset(variables, coords, {"model": model.name})
 
 

@@ -13,6 +13,7 @@ _REFINED = 4  # of the best coarse campaigns, from different starts
 _SHORTEST = 1e-3  # days; effort is divided by the duration
 _SETTLED = 1e-10  # a change in the log of the cases, below what the solver resolves
 _MOST_ITERATIONS = 60
+_WITHIN = 1 - 1e-15  # so that rounding never puts the effort over the budget
 
 
 class Search:
@@ -42,7 +43,7 @@ class Search:
         campaigns = np.clip(campaigns, self.low, self.high)
         effort = self.effort(campaigns)
         over = effort > budget
-        campaigns[over, 2:] *= (budget / effort[over, None]) * (1 - 1e-15)
+        campaigns[over, 2:] *= (budget / effort[over, None]) * _WITHIN
         return campaigns
 
     def best(self, budget: float, known: list[np.ndarray]) -> np.ndarray:

@@ -1,0 +1,142 @@
+"""The endemic state of a model, and the Jacobian at a steady state."""
+
+from functools import partial, reduce
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._model.equations import Equations
+from .._solve.lanes import where
+from .._solve.methods import Method
+from .._solve.sparse import dense
+from .._status import STIFF
+from .._types import Pieces, Scalar, Scalars, State, Values
+from . import populations
+from .averaging import average
+from .compartments import gross_flows, off_zero, placed
+from .disease_free import disease_free, needs_a_run
+from .settling import Settling
+from .steady import Search, SteadyProblem, status_of
+from .structure import restricted
+
+_SEED = 1e-14  # of the largest compartment, for an infected one that starts empty
+_TRACE = 1e-6  # of the initial state, kept so that what only infection lets in is not absent
+_OVERWHELMING = 1e3  # the infected for each one uninfected, in the heaviest start
+_HIGHER = 1.001  # times the infected; any closer and two searches found the same state
+_SAME_TOTAL = 1e-9  # of the sizes of its terms
+
+
+def whole_problem(equations: Equations, p: Values) -> SteadyProblem:
+    """For every compartment but the counters, in the model averaged over time."""
+
+    def field(t: Scalar, x: Scalars, pieces: Pieces) -> Scalars:
+        y = placed(x, equations.dynamic, equations.initial(p))
+        slopes = equations.derivative(t, y, p, pieces)
+        return [slopes[i] for i in equations.dynamic]
+
+    laws = restricted(equations.laws, equations.dynamic)
+    gross = partial(gross_flows, equations, p, equations.initial(p), equations.dynamic)
+    return SteadyProblem(
+        field, partial(average, equations, p), gross, laws, equations.edges is not None
+    )
+
+
+def endemic(equations: Equations, p: Values, method: Method) -> tuple[list[Scalar], Scalar, Scalar]:
+    """The endemic state, or else the disease-free one; whether it is endemic; and a status.
+
+    With no infected compartments declared, it is the steady state that the initial state leads to.
+    A counter has no steady value, and is NaN.
+    """
+    problem, initial = whole_problem(equations, p), equations.initial(p)
+    unknown, yes = [jnp.full((), jnp.nan)] * len(initial), jnp.array(True)
+    settling = Settling.of(equations, p, problem, range(len(equations.dynamic)), forced=True)
+    if not equations.infected:
+        x, found, _ = settling.solve(_dynamic(equations, initial), yes)
+        return placed(x, equations.dynamic, unknown), yes, status_of(found)
+
+    healthy, has_healthy = disease_free(equations, p)
+    base = initial
+    if needs_a_run(equations):  # the searches below cannot tell which fate the uninfected have
+        mixed = [x + _TRACE * (first - x) for x, first in zip(healthy, initial, strict=True)]
+        base = where(has_healthy, mixed, initial)
+    search, start = _upper(equations, problem, base)
+    x, found, _ = problem.finished(search, list(start))
+    exists = found & _is_endemic(equations, x)
+    status = status_of(found & (exists | has_healthy))
+    # In a continuum, as when one strain burns out and another stays, the initial state decides.
+    doubtful = exists & ~problem.is_isolated(search)
+    if method.reports_stiffness:  # it is rare, so the stiff solver is compiled only on demand
+        status = jnp.where(doubtful, STIFF, status)
+    else:
+        run = settling.solve(_dynamic(equations, _seeded(equations, initial)), doubtful)
+        x = where(run.found & _is_endemic(equations, run.y), run.y, x)
+    # A closed population's search ends wherever it burns out.
+    return where(exists, placed(x, equations.dynamic, unknown), healthy), exists, status
+
+
+def _dynamic(equations: Equations, y: Scalars) -> list[Scalar]:
+    return [y[i] for i in equations.dynamic]
+
+
+def _infected(equations: Equations, x: Scalars | State) -> list[Scalar]:
+    return [x[equations.dynamic.index(i)] for i in equations.infected]
+
+
+def _is_endemic(equations: Equations, x: Scalars | State) -> Scalar:
+    return jnp.any(jnp.stack(_infected(equations, x)) > 0)
+
+
+def _seeded(equations: Equations, y: Scalars) -> list[Scalar]:
+    seed = _SEED * jnp.max(jnp.abs(jnp.stack(list(y))))
+    seeds = [jnp.where(y[i] == 0, seed, y[i]) for i in equations.infected]
+    return placed(seeds, equations.infected, y)
+
+
+def _after_infection(equations: Equations, y: Scalars, spared: float) -> list[Scalar]:
+    """`y` once each infection has taken all but the share `spared` of its source."""
+    named = dict(zip(equations.index, y, strict=True))
+    flows = [(e.source, e.target) for e in populations.infections(equations) if e.source]
+    for source in dict.fromkeys(source for source, _ in flows):
+        targets = [str(target) for other, target in flows if other == source]
+        taken, named[source] = (1 - spared) * named[source], spared * named[source]
+        # In unequal parts, or strains that are alike would stay so.
+        for k, target in enumerate(targets):
+            named[target] = named[target] + taken * 2**-k / (2 - 2 ** (1 - len(targets)))
+    return list(named.values())
+
+
+def _heavy_starts(equations: Equations, problem: SteadyProblem, y: Scalars) -> list[list[Scalar]]:
+    """A start with half of the susceptibles infected, and one with almost all."""
+    half, most = (_after_infection(equations, y, x) for x in (0.5, 1 / _OVERWHELMING))
+    # What infects no compartment, as Wolbachia is passed on by birth, is made to outnumber them.
+    caught = [edge.target for edge in populations.infections(equations) if edge.source]
+    fed = populations.distances(equations.edges or (), caught)
+    flood = _OVERWHELMING * jnp.max(jnp.abs(jnp.stack(list(y))))
+    for name in set(equations.model.infected) - fed.keys():
+        most[equations.index[name]] = flood
+    starts = [_dynamic(equations, _seeded(equations, x)) for x in (half, most)]
+    for _ in problem.laws:  # totals that share a compartment upset each other
+        starts[1] = problem.with_totals_of(starts[1], starts[0])
+    return starts
+
+
+def _upper(equations: Equations, problem: SteadyProblem, y: Scalars) -> tuple[Search, State]:
+    """Of the searches from two heavy infections, the one that ends with more, and its start."""
+    starts = jnp.stack([jnp.stack(x) for x in _heavy_starts(equations, problem, y)])
+    searches = lax.map(lambda x: problem.search(x, jnp.array(True)), lax.stop_gradient(starts))
+    first, second = (Search(*(part[i] for part in searches)) for i in (0, 1))
+    lower, upper = (
+        jnp.where(x.settled, reduce(jnp.add, _infected(equations, problem.present(x))), 0)
+        for x in (first, second)
+    )
+    is_better = upper > _HIGHER * jnp.maximum(lower, 0)
+    for law in map(jnp.asarray, problem.laws):
+        is_better &= jnp.abs(law @ (starts[1] - starts[0])) <= _SAME_TOTAL * abs(law) @ abs(
+            starts[0]
+        )
+    return where(is_better, (second, starts[1]), (first, starts[0]))
+
+
+def jacobian_at(equations: Equations, p: Values, y: Scalars) -> Array:
+    x = off_zero(_dynamic(equations, y))
+    return dense(whole_problem(equations, p).linearised(x)[1], len(x))

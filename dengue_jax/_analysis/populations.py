@@ -1,0 +1,160 @@
+"""What the flows say about populations: who belongs together, and how their numbers behave."""
+
+from collections.abc import Collection, Iterable
+from functools import lru_cache
+
+import jax
+from jax.extend.core import jaxpr_as_fun
+
+from .._model.equations import Equations
+from .._model.jaxprs import dependence, switches
+from .._model.tracing import Edge
+from .._tracing import precision
+from .._types import Scalar, Scalars
+
+Names = frozenset[str]
+
+
+def distances(
+    edges: Iterable[Edge], starts: Iterable[str | None], stop: Collection[str] = ()
+) -> dict[str, int]:
+    """The fewest flows from `starts` to each compartment. No way leads on from those in `stop`."""
+    edges, found = list(edges), dict[str, int]()
+    front, count = {name for name in starts if name}, 0
+    while front:
+        found |= dict.fromkeys(front, count)
+        onward = front.difference(stop)
+        front = {e.target for e in edges if e.source in onward and e.target} - found.keys()
+        count += 1
+    return found
+
+
+def infections(equations: Equations) -> list[Edge]:
+    return [edge for edge in equations.edges or () if edge.kind == "infection"]
+
+
+def goes_on_without_infection(equations: Equations, edge: Edge) -> bool:
+    return edge.kind != "infection" and edge.source not in equations.model.infected
+
+
+def healthy_flows(equations: Equations) -> list[Edge]:
+    return [edge for edge in equations.edges or () if goes_on_without_infection(equations, edge)]
+
+
+def populations(equations: Equations) -> list[Names]:
+    """The groups that flows link, such as humans and mosquitoes. A vector field is one group."""
+    if equations.edges is None:
+        return [frozenset(equations.index)]
+    groups = {name: frozenset([name]) for name in equations.index}
+    for edge in equations.edges:
+        if edge.source and edge.target:
+            joined = groups[edge.source] | groups[edge.target]
+            groups |= dict.fromkeys(joined, joined)
+    return list(dict.fromkeys(groups.values()))
+
+
+def positions_of(equations: Equations, names: Collection[str]) -> list[int]:
+    """Those of `names` that are not mere counters."""
+    return [i for name, i in equations.index.items() if name in names and i in equations.dynamic]
+
+
+def hosts(equations: Equations) -> list[Names]:
+    """The populations that recover from infection, as vectors do not; or the only one it has."""
+    edges, infected = equations.edges or (), equations.model.infected
+    mortal = {edge.source for edge in edges if edge.kind == "death"}
+    recovering = {
+        e.source
+        for e in edges
+        if e.kind == "transition" and e.source in infected and e.target not in infected
+        # A way out of the model may be how death is written.
+        if e.target or e.source in mortal
+    }
+    groups = [group for group in populations(equations) if group.intersection(infected)]
+    susceptible = {edge.source for edge in infections(equations)}
+    return [x for x in groups if x & susceptible and (x & recovering or len(groups) == 1)]
+
+
+def occupied(equations: Equations) -> Names:
+    """The compartments that may hold anyone while nobody is infected."""
+    infected, healthy = equations.model.infected, healthy_flows(equations)
+    recovered = distances(equations.edges or (), infected).keys()
+    starts = equations.index.keys() - recovered
+    starts |= {edge.source for edge in infections(equations) if edge.source}
+    starts |= {edge.target for edge in healthy if edge.source is None and edge.target}
+    return frozenset(distances(healthy, starts).keys() - infected)
+
+
+@lru_cache(64)
+def _reads(equations: Equations) -> list[tuple[Names, bool]]:
+    """For each rate, the occupied compartments that it reads, and whether it is affine in them."""
+    moving = [name for name in equations.index if name in occupied(equations)]
+    slots = [1 + equations.index[name] for name in moving]
+    marks = [0] * len(equations.jaxpr.in_avals)
+    for bit, slot in enumerate(slots):
+        marks[slot] = 1 << bit
+
+    def slopes(args: Scalars, direction: Scalars) -> Scalars:
+        def rates(*y: Scalar) -> Scalars:
+            moved = dict(zip(slots, y, strict=True))
+            return jaxpr_as_fun(equations.jaxpr)(*(moved.get(i, x) for i, x in enumerate(args)))
+
+        return jax.jvp(rates, [args[i] for i in slots], list(direction))[1]
+
+    x = jax.ShapeDtypeStruct((), "float64")
+    with precision():
+        jaxpr = jax.make_jaxpr(slopes)([x] * len(marks), [x] * len(slots))
+    bends = dependence(jaxpr, [*marks, *[0] * len(slots)])
+    jumps = switches(equations.jaxpr, marks)
+    return [
+        (
+            frozenset(name for bit, name in enumerate(moving) if read >> bit & 1),
+            not bend and not any(read & jump for _, jump in jumps),
+        )
+        for read, bend in zip(dependence(equations.jaxpr, marks), bends, strict=True)
+    ]
+
+
+def _own_flows(equations: Equations, group: Names) -> list[tuple[Edge, Names, bool]]:
+    """The flows of `group` that go on without infection, each with what `_reads` says of it."""
+    present = group & occupied(equations)
+    return [
+        (edge, *read)
+        for edge, read in zip(equations.edges or (), _reads(equations.exact), strict=True)
+        if goes_on_without_infection(equations, edge) and (edge.source or edge.target) in present
+    ]
+
+
+def with_several_fates(equations: Equations) -> Names:
+    """The compartments whose disease-free state may depend on the way there, as with Wolbachia.
+
+    Left out are populations with one stable state for given totals: those with linear equations,
+    and those with one kind of newborn whose deaths rise linearly with their own crowding.
+    """
+    present = occupied(equations)
+    if equations.edges is None:
+        reads = zip(equations.index, _reads(equations.exact), strict=True)
+        linear = all(affine for name, (_, affine) in reads if name in present)
+        return frozenset() if linear else present
+    found: Names = frozenset()
+    for group in populations(equations):
+        flows = _own_flows(equations, group)
+        newborn = {edge.target for edge, _, _ in flows if edge.source is None}
+        for edge, reads_of, affine in flows:
+            is_crowding = edge.target is None and reads_of <= group and len(newborn) == 1
+            if not affine or (edge.source and reads_of and not is_crowding):
+                found |= group & present
+    return found
+
+
+def unregulated(equations: Equations) -> list[Names]:
+    """The populations that may grow or shrink for ever, by their occupied compartments."""
+    found, present = [], occupied(equations)
+    for group in populations(equations) if equations.edges else ():
+        flows = _own_flows(equations, group)
+        births = [reads & group for edge, reads, _ in flows if edge.source is None]
+        deaths = [reads & group for edge, reads, _ in flows if edge.target is None]
+        members = positions_of(equations, group & present)
+        is_conserved = any(all(law[i] for i in members) for law in equations.laws)
+        if births and (any(births) or not deaths) and not any(deaths) and not is_conserved:
+            found += [group & present] * bool(members)
+    return found

@@ -1,0 +1,119 @@
+"""Find the steady state that a start leads to, by following the solution there.
+
+`SteadyProblem` alone is far quicker, but its path is not the solution's. So it may end in another
+basin, or at another of a closed epidemic's many steady states.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model.equations import Equations
+from .._solve.lanes import larger, where, while_any
+from .._solve.loop import integrate
+from .._solve.methods import Method
+from .._solve.model_system import longest_step
+from .._solve.rodas import Rodas5P
+from .._solve.system import Limits, System
+from .._status import Status
+from .._types import Scalar, Scalars, State, Values
+from .steady import Search, Steady, SteadyProblem
+
+_RTOL = 1e-9  # a closed epidemic's end is only as exact as the run
+_AT_REST = 1e-8  # the relative change over a span three times as long as all before it
+_FADED = 1e-20  # of its largest value; what is falling below this is left to the search
+_MOST_STEPS = 30_000
+_LONGEST_SPAN = 1e9  # days; in longer steps rounding would move the conserved totals
+_AGREE = 1e-6  # the relative distance within which two searches found the same state
+
+
+class _Run(NamedTuple):
+    y: State
+    largest: State
+    span: Scalar
+    steps: Scalar
+    rested: Scalar
+    is_open: Scalar
+
+
+class Settling(NamedTuple):
+    """`problem` as an ODE. The run ends when the components in `watched` are at rest."""
+
+    problem: SteadyProblem
+    system: System
+    first_span: float
+    watched: Sequence[int]
+
+    @classmethod
+    def of(
+        cls,
+        equations: Equations,
+        p: Values,
+        problem: SteadyProblem,
+        watched: Sequence[int],
+        *,
+        forced: bool,
+    ) -> "Settling":
+        schedule, signed, zero = equations.schedule(p), not problem.positive, jnp.zeros(())
+        if forced and equations.period:
+            step = longest_step(equations)
+            system = System(problem.field, schedule, signed=signed, longest_step=step)
+            return cls(problem, system, equations.period, watched)
+        pieces = schedule.pieces_at(zero)
+        system = System(lambda t, y, _: problem.field(zero, y, pieces), signed=signed)
+        return cls(problem, system, 1.0, watched)
+
+    def _run(self, start: State, wanted: Scalar) -> _Run:
+        """Spans that are each four times the last, so that the solver's steps can grow too."""
+        watched = np.isin(np.arange(len(start)), self.watched)
+
+        def extend(run: _Run) -> _Run:
+            left = jnp.where(run.is_open, _MOST_STEPS - run.steps, 1)
+            begin = (run.span - self.first_span) / 3
+            limits = Limits(_RTOL, 0.0, left, 1.0)
+            end = integrate(self.system, run.y, (begin, begin + run.span), Method(Rodas5P()), limits)
+            before, after = lax.stop_gradient((jnp.abs(run.y), jnp.abs(end.y)))
+            largest = larger(after, run.largest)
+            still = jnp.abs(end.y - run.y) <= _AT_REST * after
+            faded = (after <= _FADED * largest) & (after <= before)
+            if self.system.signed:  # what is at zero may only hold the rounding of the rest
+                faded |= larger(before, after) <= self.problem.negligible * largest
+            solved = end.status == Status.OK
+            rested, steps = solved & jnp.all(still | faded | ~watched), run.steps + end.steps
+            goes_on = solved & ~rested & (steps < _MOST_STEPS) & (run.span < _LONGEST_SPAN)
+            new = _Run(end.y, largest, 4 * run.span, steps, rested, goes_on)
+            return where(run.is_open, new, run)
+
+        sizes, span = lax.stop_gradient(jnp.abs(start)), jnp.asarray(self.first_span, float)
+        first = _Run(start, sizes, span, jnp.zeros((), int), jnp.array(False), wanted)
+        return while_any(lambda run: run.is_open, extend, first)
+
+    def solve(self, start: Scalars, wanted: Scalar) -> Steady:
+        """It has derivatives in forward mode only.
+
+        If the solution never comes to rest, it is a steady state near its path, stable or not.
+        """
+        problem, first = self.problem, jnp.stack(list(start))
+        run = self._run(first, wanted)
+        # What has faded may only be in a trough. A trace of it lets the search see if it returns.
+        trace = lax.stop_gradient(jnp.sign(first) * 10 * problem.negligible * run.largest)
+        end = jnp.where(jnp.abs(run.y) < jnp.abs(trace), trace, run.y)
+        end = jnp.stack(problem.with_totals_of(list(end), start))
+        usable = jnp.isfinite(end + run.largest).all()
+
+        def attempt(needed: Array, origin: tuple[State, State]) -> tuple[Array, Search]:
+            search = problem.search(origin[0], needed, origin[1])
+            return wanted & ~(search.settled & run.rested), search
+
+        origins = lax.stop_gradient((jnp.stack([end, first]), jnp.stack([run.largest, abs(first)])))
+        searches = lax.scan(attempt, wanted & usable, origins)[1]
+        near, far = (jax.tree.map(lambda x, i=i: x[i], searches) for i in (0, 1))
+        best, origin = where(near.settled, (near, end), (far, first))
+        steady = problem.finished(best, list(origin))
+        gaps = jnp.abs(near.y - far.y) - _AGREE * (jnp.abs(near.y) + _AGREE * run.largest)
+        is_sure = near.settled & (run.rested | (far.settled & jnp.all(gaps <= 0)))
+        return steady._replace(found=steady.found & (is_sure | problem.is_isolated(best)))
