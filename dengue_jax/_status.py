@@ -12,6 +12,7 @@ class Status(IntEnum):
     NEGATIVE = 4
     NOT_CONVERGED = 5
     UNDERFLOW = 6
+    CHATTERING = 7
 
 
 # Asks for the point to be solved again with the stiff solver. It never reaches a result.
@@ -32,8 +33,9 @@ EXPLANATIONS = {
         "negative rate. The rates of flows are per head, not amounts.",
     ),
     Status.NEGATIVE: (
-        "ended with a negative compartment",
-        "Check that no rate or birth is negative at these values, or use a smaller dt.",
+        "had a compartment go negative",
+        "Check that no rate or birth is negative at these values, and that no fixed amount is "
+        "taken from a compartment that has run out; or use a smaller dt.",
     ),
     Status.NOT_CONVERGED: (
         "found no steady state",
@@ -42,5 +44,11 @@ EXPLANATIONS = {
     Status.UNDERFLOW: (
         "fell below the range of float32",
         "Run these points with dtype='float64'.",
+    ),
+    Status.CHATTERING: (
+        "chattered on a switch",
+        "The state is pushed back to a threshold of its own from both sides, so the switch flips "
+        "without end. Smooth it: in place of jnp.where(x > level, a, b), write "
+        "b + (a - b) * (1 + jnp.tanh((x - level) / width)) / 2 with a small width.",
     ),
 }

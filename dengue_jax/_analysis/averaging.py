@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,79 +10,101 @@ import numpy as np
 from jax import Array, lax
 
 from .._model.equations import Equations
-from .._model.forcing import YEAR, Seasonal
-from .._model.jaxprs import dependence
+from .._model.forcing import YEAR
+from .._solve.foresight.lookout import Lookout, View
+from .._solve.foresight.rates import lookout_on_rates
 from .._solve.lanes import if_any, where
-from .._types import Pieces, Values
+from .._types import Number, Pieces, Scalar, Values
+from .._types import Tree as Nested
 
 Tree = TypeVar("Tree")
 
-# Equally spaced samples are exact for sines and cosines below this harmonic, and a prime number
-# of them cannot be fooled by a monthly or weekly cycle.
-_SAMPLES = 17
-_MOST_JUMPS = 800  # in a year
-_POLYNOMIAL = {"add", "sub", "mul", "neg", "square", "sin", "cos", "convert_element_type"}
+# Equally spaced samples are exact for sines and cosines below the harmonic of their number. In a
+# product of sines, harmonics past 8 times the root sum of their squares weigh less than 1e-13.
+_FEWEST_SAMPLES, _SAMPLES_A_HARMONIC, _MOST_SAMPLES = 17, 8, 400
+# Anything else takes Gauss's rule, in panels that end at every jump.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+_PANELS_A_STEP = 4  # in the longest step that the solver could take
+_FEWEST_PANELS = 100  # in a year, or in a period if that is shorter
+# Reverse mode needs loops of known length. In two levels, those not needed cost little.
+_PANELS_A_ROUND, _ROUNDS_A_YEAR = 128, 128
 
 
-def average(equations: Equations, p: Values, function: Callable[[Array, Pieces], Tree]) -> Tree:
-    """The mean of `function(t, pieces)`. It can be differentiated in either mode."""
+class _Progress(NamedTuple):
+    t: Scalar
+    pieces: Pieces
+    view: View | None
+    total: Nested
+
+
+def average(equations: Equations, p: Values, function: Callable[[Scalar, Pieces], Tree]) -> Tree:
+    """The mean of `function(t, pieces)`. It can be differentiated in either mode.
+
+    It is NaN if that takes more than 16,384 panels for each year of the period.
+    """
     schedule, period = equations.schedule(p), equations.period
     if period is None:
         return function(jnp.zeros(()), schedule.pieces_at(jnp.zeros(())))
     start = schedule.first_whole_period(period)
-    pieces = schedule.pieces_at(start)
-    function = jax.jit(function)
-    total = jax.tree.map(
-        lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, start, pieces)
+    end, pieces, function = start + period, schedule.pieces_at(start), jax.jit(function)
+    shapes = jax.eval_shape(function, start, pieces)
+    zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    lookout = lookout_on_rates(equations, tuple(sorted(p)))
+    y, values = [jnp.ones(())] * len(equations.index), [jnp.asarray(p[x], float) for x in sorted(p)]
+    if lookout.reads_state:  # which only `function` knows
+        y, values = [], []
+        lookout = Lookout(lambda t, _, pieces: function(t, pieces), (start, y, pieces), period)
+
+    def added(total: Tree, weights: Array, times: Array, pieces: Pieces) -> Tree:
+        def add(total: Tree, node: tuple[Scalar, Scalar]) -> tuple[Tree, None]:
+            return jax.tree.map(
+                lambda a, b: a + node[0] * b, total, function(node[1], pieces)
+            ), None
+
+        return lax.scan(jax.checkpoint(add), total, (weights, times))[0]
+
+    if not schedule.has_jumps and lookout.frequency is not None:
+        harmonic = lookout.frequency * period / (2 * math.pi)
+        count = max(_FEWEST_SAMPLES, math.ceil(_SAMPLES_A_HARMONIC * harmonic))
+        if count <= _MOST_SAMPLES:
+            times = jnp.asarray(np.arange(count) * period / count)
+            return added(zero, jnp.full(count, 1 / count), times, pieces)
+
+    enough: Number = _PANELS_A_STEP * min(period, YEAR) / _FEWEST_PANELS
+    if not lookout.needs_views:
+        enough = jnp.minimum(
+            enough, lookout.steady_limit(start, end - start, y, (*pieces, *values))
+        )
+
+    def panel(s: _Progress) -> _Progress:
+        jump, following = schedule.next_jump(s.t, s.pieces)
+        view, edge = s.view, jnp.minimum(s.t + enough / _PANELS_A_STEP, end)
+        if view is not None:
+            is_over, span = s.t >= view.until, (s.t, jnp.minimum(jump, end))
+            view = if_any(
+                is_over,
+                lambda v: lookout.view(v, span, y, (*s.pieces, *values), enough, is_over)[0],
+                view,
+            )
+            edge = jnp.minimum(edge, jnp.minimum(s.t + view.longest / _PANELS_A_STEP, view.until))
+            view = view._replace(until=jnp.where(jump < edge, -jnp.inf, view.until))
+        stop, after = where(jump < edge, (jump, following), (edge, s.pieces))
+        length = stop - s.t
+        times = s.t + length * (1 + _NODES) / 2
+        return _Progress(
+            stop, after, view, added(s.total, length * _WEIGHTS / (2 * period), times, s.pieces)
+        )
+
+    def repeated(body: Callable[[_Progress], _Progress], count: int, s: _Progress) -> _Progress:
+        @jax.checkpoint
+        def unless_done(s: _Progress, _: None) -> tuple[_Progress, None]:
+            return if_any(s.t < end, lambda s: where(s.t < end, body(s), s), s), None
+
+        return lax.scan(unless_done, s, length=count)[0]
+
+    first = _Progress(
+        start, pieces, lookout.first_view(start) if lookout.needs_views else None, zero
     )
-
-    def added(total: Tree, weight: Any, t: Array, pieces: Pieces) -> Tree:
-        return jax.tree.map(lambda a, b: a + weight * b, total, function(t, pieces))
-
-    if _is_sum_of_sines(equations):
-        times = np.arange(_SAMPLES) * period / _SAMPLES
-        step = jax.checkpoint(lambda total, t: (added(total, 1 / _SAMPLES, t, pieces), None))
-        return lax.scan(step, total, jnp.asarray(times))[0]
-
-    # Otherwise two Gauss points in each panel. Panels are at most a day long and end at every
-    # jump; they also end on whole days, where users' own `where(t < ...)` tends to switch.
-    per_day = math.ceil(YEAR / period)
-    end = start + period
-
-    def panel(state: tuple[Array, Pieces, Tree]) -> tuple[Array, Pieces, Tree]:
-        t, pieces, total = state
-        edge = jnp.minimum((jnp.floor(t * per_day + 1e-6) + 1) / per_day, end)
-        jump, following = schedule.next_jump(t, pieces)
-        stop, after = where(jump < edge, (jump, following), (edge, pieces))
-        for node in (0.5 - 3**-0.5 / 2, 0.5 + 3**-0.5 / 2):
-            total = added(total, (stop - t) / (2 * period), t + node * (stop - t), pieces)
-        return stop, after, total
-
-    @jax.checkpoint
-    def unless_done(state: Any, _: None) -> tuple[Any, None]:
-        return if_any(state[0] < end, lambda s: where(s[0] < end, panel(s), s), state), None
-
-    panels = math.ceil(period * per_day) + 1
-    panels += _MOST_JUMPS * math.ceil(period / YEAR) * schedule.has_jumps
-    (t, _, total), _ = lax.scan(unless_done, (start, pieces, total), length=panels)
-    return jax.tree.map(lambda x: jnp.where(t < end, jnp.nan, x), total)
-
-
-def _is_sum_of_sines(equations: Equations) -> bool:
-    own_periods = {f.period if isinstance(f, Seasonal) else None for _, f in equations.forcings}
-    if equations.reads_time:
-        own_periods.add(equations.model.period)
-    verdicts = [own_periods == {equations.period}]
-    marks = equations.time_marks()
-    marks[1:] = [2 * mark for mark in marks[1:]]
-
-    def visit(equation: Any, operands: list[int]) -> None:
-        name = equation.primitive.name
-        if name in ("sin", "cos"):
-            verdicts.append(operands[0] < 2)
-        elif any(operands) and name not in _POLYNOMIAL:
-            small_power = name == "integer_pow" and 0 <= equation.params["y"] <= 4
-            verdicts.append(small_power or (name == "div" and not operands[1]))
-
-    dependence(equations.jaxpr, marks, visit)
-    return all(verdicts)
+    rounds = _ROUNDS_A_YEAR * math.ceil(period / YEAR)
+    last = repeated(lambda s: repeated(panel, _PANELS_A_ROUND, s), rounds, first)
+    return jax.tree.map(lambda x: jnp.where(last.t < end, jnp.nan, x), last.total)

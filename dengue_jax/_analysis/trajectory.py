@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._model.equations import Equations
@@ -12,9 +14,10 @@ from .._model.forcing import YEAR
 from .._solve.loop import Observer, integrate
 from .._solve.methods import Method
 from .._solve.model_system import model_system
-from .._solve.observers import AfterBurnIn, Extreme, Saves, Totals
+from .._solve.observers import AfterBurnIn, Saves, Totals
+from .._solve.peaks import DatedExtreme, Extreme
 from .._solve.system import Limits
-from .._types import Values
+from .._types import Scalar, Values
 from .cycles import Cycles
 from .growth import Lyapunov, with_tangent
 from .reproduction import r_effective
@@ -29,11 +32,11 @@ class Quantity(NamedTuple):
 
 
 class Times(NamedTuple):
-    """Run-time numbers, in days."""
+    """In days. They are arrays within a kernel."""
 
-    days: Any
-    burn_in: Any
-    save_every: Any
+    days: float
+    burn_in: float
+    save_every: float
 
 
 @dataclass(frozen=True)
@@ -43,15 +46,16 @@ class Horizon:
     has_burn_in: bool = False
     saves: int = 0
     cycles: int = 0
+    save_times: tuple[float, ...] | None = None  # if they are not evenly spaced
 
 
 def cycle_length(equations: Equations) -> float:
     return equations.period or equations.model.period or YEAR
 
 
-def whole_cycles(times: Times, length: float, numpy: Any = jnp) -> tuple[Any, Any]:
+def whole_cycles(times: Times, length: float, numpy: ModuleType = jnp) -> tuple[Scalar, Scalar]:
     """The first and last multiple of `length` from the burn-in to the end."""
-    margin = 1 + 2e-16
+    margin = 1 + 2e-16  # one rounding, so that 0.3 holds three cycles of 0.1
     return numpy.ceil(times.burn_in / length / margin), numpy.floor(times.days / length * margin)
 
 
@@ -74,10 +78,11 @@ def trajectory(
     system = model_system(equations, p, flows, [index[name] for name in means])
     y0 = equations.initial(p)
 
-    observers: dict[Any, Observer] = {}
+    observers: dict[str | tuple[str, str], Observer] = {}
     if targets("total", "mean"):
         observers["totals"] = Totals(system.integrals)
-    observers |= {("peak", name): Extreme(index[name]) for name in targets("peak", "peak_day")}
+    observers |= {("peak", name): Extreme(index[name]) for name in targets("peak")}
+    observers |= {("peak", name): DatedExtreme(index[name]) for name in targets("peak_day")}
     observers |= {("min", name): Extreme(index[name], -1) for name in targets("min")}
     restarted = list(observers) if horizon.has_burn_in else []
     observers |= {key: AfterBurnIn(observers[key], times.burn_in) for key in restarted}
@@ -93,6 +98,10 @@ def trajectory(
             return [values[quantity] for quantity in saved]
 
         def save_time(row: Array) -> Array:
+            if horizon.save_times:
+                return jnp.asarray(np.array(horizon.save_times), float)[
+                    jnp.minimum(row, horizon.saves - 1)
+                ]
             return jnp.minimum(times.burn_in + row * times.save_every, times.days)
 
         observers["saves"] = Saves(horizon.saves, save_time, row, len(saved), system.integrals)
@@ -114,13 +123,15 @@ def trajectory(
         observers["troughs"] = DeepTroughs(equations.infected, tangents * len(targets("lyapunov")))
     if targets("lyapunov"):
         system, y0 = with_tangent(equations, system, y0)
-        observers["lyapunov"] = Lyapunov(equations, times.burn_in, times.days)
+        observers["lyapunov"] = Lyapunov(equations, *map(jnp.asarray, (times.burn_in, times.days)))
 
     solution = integrate(
         system, jnp.stack(y0), (0.0, times.days), method, limits, [*observers.values()]
     )
     records = dict(zip(observers, solution.records, strict=True))
     records |= {key: records[key][1] for key in restarted}
+    for name in targets("peak_day"):
+        records["peak", name] = DatedExtreme.peak(records["peak", name], times.days)
 
     def value(kind: str, name: str) -> Array:
         match kind:

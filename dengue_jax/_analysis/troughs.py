@@ -8,7 +8,6 @@ true size is kept as a logarithm. Otherwise they would underflow, and look extin
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from .._solve.loop import Observer
 # Outputs smaller than this are reported as zero, since they may be held values.
 SMALLEST_REPORTED = 1e-150
 _HELD_AT = 1e-195
+_TANGENT_IN_A_TROUGH = 1e-100  # a larger one points out of the trough, and keeps its size
 _DEEPEST = 2000 * math.log(10)  # following it further costs steps, and nothing comes back
 
 
@@ -32,7 +32,7 @@ class DeepTroughs(Observer):
     def start(self, t: Array, y: Array) -> Array:
         return jnp.zeros_like(t)
 
-    def pause(self, record: Array, t: Array, y: Array, now: Array) -> tuple[Any, Array]:
+    def pause(self, record: Array, t: Array, y: Array, now: Array) -> tuple[Array, Array]:
         size = lax.stop_gradient(jnp.max(jnp.abs(y[np.array(self.infected)])))
         # Only an inflow from outside can lift it this far between pauses, and that size is true.
         held = (size > 0) & (size < SMALLEST_REPORTED)
@@ -40,5 +40,5 @@ class DeepTroughs(Observer):
         factor = jnp.where(held, jnp.exp(depth - record), 1)
         positions = np.arange(len(y))
         moves = np.isin(positions, self.infected)
-        moves = moves | (np.isin(positions, self.tangents) & (jnp.abs(y) < 1e-100))
+        moves = moves | (np.isin(positions, self.tangents) & (jnp.abs(y) < _TANGENT_IN_A_TROUGH))
         return jnp.where(now, jnp.where(held, depth, 0), record), jnp.where(moves, factor * y, y)

@@ -64,6 +64,7 @@ def add_solver_options(parser: argparse.ArgumentParser) -> None:
         "--atol", type=float, default=0, help="absolute error allowed (default: none)"
     )
     group.add_argument("--max-steps", type=float, metavar="N", help="the step limit for one point")
+    group.add_argument("--max-step", type=float, metavar="DAYS", help="the longest step")
     group.add_argument("--dt", type=float, metavar="DAYS", help="take fixed steps of this length")
     add_backend_options(parser)
 
@@ -81,7 +82,7 @@ def add_backend_options(parser: argparse.ArgumentParser) -> None:
 def solver_options(args: argparse.Namespace) -> dict[str, Any]:
     return {
         key: getattr(args, key)
-        for key in ("solver", "rtol", "atol", "max_steps", "dt", "backend", "devices")
+        for key in ("solver", "rtol", "atol", "max_steps", "max_step", "dt", "backend", "devices")
     }
 
 

@@ -46,6 +46,12 @@ def add_parser(commands: Any) -> None:
         "--save-every", type=float, metavar="DAYS", help="the spacing of time series (default: 1)"
     )
     parser.add_argument(
+        "--t-eval",
+        type=_times,
+        metavar="DAYS",
+        help="the times of time series instead, as a list with commas",
+    )
+    parser.add_argument(
         "--store",
         metavar="PATH",
         help="the zarr store to write; without it only a summary is printed",
@@ -72,6 +78,13 @@ def add_parser(commands: Any) -> None:
         "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,"
     )
     parser.set_defaults(run=run)
+
+
+def _times(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected days such as 7,30,90, not {text!r}") from None
 
 
 def run(args: argparse.Namespace) -> int:

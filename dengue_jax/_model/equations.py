@@ -268,11 +268,6 @@ class Equations:
                 return kept
             kept = fewer
 
-    @cached_property
-    def switches_in_time(self) -> bool:
-        """Whether the model's own function compares `t`, as a school calendar does."""
-        return any(x for _, x in switches(self.jaxpr, [1] + [0] * (len(self.jaxpr.in_avals) - 1)))
-
     def moves_a_switch(self, name: str, *, through_state: bool) -> bool:
         """Whether the input `name` can shift the moment at which a comparison flips."""
         time, state, wrt = 1, 2, 4

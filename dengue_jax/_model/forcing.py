@@ -17,7 +17,7 @@ from jax import Array
 
 from .._errors import InputError
 from .._types import Number
-from .quantities import NON_NEGATIVE, UNIT_INTERVAL, Parameter, one_number
+from .quantities import NON_NEGATIVE, UNIT_INTERVAL, Parameter, checked_period, one_number
 
 YEAR = 365.0
 _SHORTEST_REPEAT = 1e-3  # days; each pulse costs two steps
@@ -182,8 +182,7 @@ def seasonal(amplitude: float, phase: float = 0.0, *, period: float = YEAR) -> F
 
     Forcing `x` with it adds the parameters `x_amplitude` and `x_phase`.
     """
-    if (period := one_number("period", period)) <= 0:
-        raise InputError(f"period must be a positive number of days, but is {period:g}.")
+    period = checked_period(period)
     return Seasonal(one_number("amplitude", amplitude), one_number("phase", phase), period)
 
 

@@ -11,7 +11,7 @@ from .declaration import INITIAL_PREFIX, Declaration
 from .equations import Equations
 from .flows import Flow
 from .forcing import Forcing
-from .quantities import Compartment, Parameter, check_names, one_number
+from .quantities import Compartment, Parameter, check_names, checked_period, one_number
 
 Initial = float | Callable[[Any], Any]
 
@@ -86,7 +86,7 @@ class Model:
             for key, value in (params or {}).items()
         }
         self.infected = (infected,) if isinstance(infected, str) else tuple(dict.fromkeys(infected))
-        self.period = None if period is None else one_number("period", period)
+        self.period = None if period is None else checked_period(period)
         self.presets = {key: Preset(values) for key, values in (presets or {}).items()}
         self._function, self._disease_free = flows, disease_free
         self._forcings: tuple[tuple[str, Forcing], ...] = ()
@@ -146,8 +146,6 @@ class Model:
         for name in self.compartments:
             if clash := {name, INITIAL_PREFIX + name} & self.params.keys():
                 raise InputError(f"The parameter {clash.pop()} clashes with compartment {name}.")
-        if self.period is not None and self.period <= 0:
-            raise InputError(f"period must be a positive number of days, but is {self.period:g}.")
         known = inputs_of(self)
         for name, parameter in known.items():
             if not callable(parameter.default):

@@ -52,14 +52,20 @@ class Compartment:
 
 NON_NEGATIVE = (0.0, math.inf)
 UNIT_INTERVAL = (0.0, 1.0)
+_LONGEST_RANGE = 10**7  # a range costs nothing until it is made an array
+_SHORTEST_PERIOD = 1e-9
 
 
 def finite_numbers(name: str, values: object) -> np.ndarray:
+    if isinstance(values, range) and values[_LONGEST_RANGE:]:
+        raise InputError(f"{name} is too long a range; the most is {_LONGEST_RANGE:,} values.")
     try:
         given = np.asarray(values)
         if given.dtype.kind not in "biufO" or any(x is None for x in given.flat[:1]):
             raise TypeError
         numbers = given.astype(np.float64)
+    except OverflowError:
+        raise InputError(f"{name} is too large to be held as a float.") from None
     except (TypeError, ValueError):
         raise InputError(f"{name} must be numeric, but is {values!r:.80}.") from None
     bad = np.flatnonzero(~np.isfinite(numbers))
@@ -78,6 +84,15 @@ def one_number(name: str, value: object) -> float:
             "grid; a matrix or table belongs inside the model's function."
         )
     return float(number.item())
+
+
+def checked_period(period: object) -> float:
+    if (days := one_number("period", period)) < _SHORTEST_PERIOD:
+        raise InputError(
+            f"period must be a positive number of days, at least {_SHORTEST_PERIOD:g}, but is "
+            f"{days:g}."
+        )
+    return days
 
 
 def check_names(kind: str, names: Iterable[object]) -> None:

@@ -1,7 +1,7 @@
 """A checked request for outputs of a model, which can be evaluated at any points."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,8 @@ from .._errors import InputError, listing, warn
 from .._model.equations import Equations
 from .._model.following import warn_of_idle_forcings
 from .._model.model import Model, declared, equations_of
+from .._model.switching import described
+from .._solve.foresight.rates import unfollowed_operations
 from .._solve.methods import Method
 from .._status import Status
 from .._types import Columns, Tree
@@ -54,13 +56,18 @@ class Job:
         warn_of_idle_forcings(equations, {*self.fixed, *swept})
         self.coords = self._coordinates(equations)
         sizes = {dim: len(coordinate.values) for dim, coordinate in self.coords.items()}
-        horizon = Horizon(self.times.burn_in > 0, sizes.get(TIME, 0), sizes.get(CYCLE, 0))
+        horizon = Horizon(
+            self.times.burn_in > 0, sizes.get(TIME, 0), sizes.get(CYCLE, 0), self._save_times(sizes)
+        )
         self.function = PointFunction(equations, self.outputs, horizon, method)
         self.variables = {x.name: describe(equations, x, self.dtype) for x in self.outputs}
         if method.reports_stiffness and self.takes_steps:
             meaning = "whether the point was solved with the stiff solver"
             self.variables[STIFF_FLAG] = Variable((), "bool", {"long_name": meaning})
         self.variables[STATUS] = Variable((), "int8", _STATUS_ATTRS)
+
+    def _save_times(self, dims: Collection[str]) -> tuple[float, ...] | None:
+        return tuple(self.settings.t_eval) if self.settings.t_eval and TIME in dims else None
 
     @property
     def takes_steps(self) -> bool:
@@ -97,6 +104,12 @@ class Job:
                 forcing.check_covers(name, self.times.days)
                 if family != "trajectory" and output.wrt == f"{name}_every":
                     raise InputError(f"{output.name} is undefined: it changes the period.")
+        if self.settings.max_step is None and (lost := unfollowed_operations(equations.exact)):
+            warn(
+                f"{self.model.name} passes the time through {listing(lost)}, so a brief input "
+                "cannot be foreseen. Steps are held to 1/365 of the period, or of a shorter run, "
+                "and anything briefer may be missed. Set max_step= to a length that is safe."
+            )
         if doubtful:
             warn(
                 f"{listing(doubtful, 3)} may be wrong: {self.model.name} has a comparison whose "
@@ -117,6 +130,8 @@ class Job:
                 f"burn_in, but there are {max(last - first, 0)}. Raise days (burn_in is part)."
             )
         sizes = {TIME: math.floor((days - burn_in) / every + 1e-9) + 1, CYCLE: last - first}
+        if listed := self.settings.t_eval:
+            sizes[TIME] = len(listed)
         sizes[MODE] = len(equations.dynamic) - len(equations.laws)
         dims = [output.kind.dim for output in self.outputs if output.kind.dim]
         if (count := sum(sizes[dim] for dim in dims)) > _MOST_VALUES_A_POINT:
@@ -127,6 +142,7 @@ class Job:
         coords = {}
         if TIME in dims:
             times = np.minimum(burn_in + every * np.arange(sizes[TIME]), days)
+            times = np.array(listed) if listed else times
             coords[TIME] = Coordinate(TIME, times, {"long_name": "time", "units": "day"})
         if CYCLE in dims:
             attrs = {"long_name": "cycles since day 0", "cycle_days": length}
@@ -181,6 +197,8 @@ class Job:
             if not output.kind.may_be_nan:
                 finite = np.isfinite(values[output.name]).reshape(len(status), -1).all(axis=1)
                 status[~finite & (status == Status.OK)] = Status.NOT_FINITE
+        if (status == Status.CHATTERING).any():
+            warn(f"A run chattered. {described(self.function.equations)}")
         if (failed := np.flatnonzero(status)).size:
             for array in values.values():
                 array[failed] = np.nan

@@ -12,12 +12,15 @@ from .._backends.placement import Placement
 from .._errors import InputError, unknown_name
 from .._model.declaration import INITIAL_PREFIX, Declaration
 from .._model.model import Model, Preset, inputs_of
-from .._model.quantities import one_number
+from .._model.quantities import finite_numbers, one_number
 from .._solve.methods import Method
 from .._solve.system import Limits
+from .keywords import unknown_keyword
 
 _DEFAULT_RTOL = {"float64": 1e-6, "float32": 1e-4}
 _LONGEST_RUN = 1e9  # days
+_MOST_SAVE_TIMES = 100_000  # in a list, which becomes a table in the compiled code
+_MOST_PIECES = 1e9  # steps or entries for one point, which takes minutes
 _FOR_SWEEP_ONLY = ("store", "overwrite", "client", "progress")
 
 
@@ -29,12 +32,14 @@ class Settings:
     outputs: Sequence[str] | str | None = None
     params: Mapping[str, float] | None = None
     initial: Mapping[str, float] | None = None
-    save_every: float | None = None
+    save_every: float | Sequence[float] | None = None
+    t_eval: Sequence[float] | None = None
     burn_in: float = 0
     solver: object = "auto"
     rtol: float | None = None
     atol: float = 0
     max_steps: int | None = None
+    max_step: float | None = None
     dt: float | None = None
     dtype: str = "float64"
     backend: str = "auto"
@@ -48,11 +53,19 @@ class Settings:
     def __post_init__(self) -> None:
         placement = Placement.checked(self.backend, self.devices)
         dtype = checked_dtype(self.dtype)
-        times = checked_times(self.days, self.burn_in, self.save_every)
+        save_every, t_eval = self.save_every, self.t_eval
+        if save_every is not None and t_eval is not None:
+            raise InputError("Give either save_every, a spacing, or t_eval, a list of times.")
+        if save_every is not None and finite_numbers("save_every", save_every).size > 1:
+            save_every, t_eval = None, save_every  # type: ignore[assignment]
+        times = checked_times(self.days, self.burn_in, save_every)
+        t_eval = None if t_eval is None else checked_save_times(t_eval, times)
+        max_step = checked_max_step(self.max_step, self.dt, times.days)
         method = Method.choose(self.solver, fixed_steps=self.dt is not None)
         limits = checked_limits(
-            method, times.days, dtype, self.rtol, self.atol, self.max_steps, self.dt
+            method, times.days, dtype, self.rtol, self.atol, self.max_steps, self.dt, max_step
         )
+        vars(self).update(save_every=save_every, t_eval=t_eval, max_step=max_step)
         vars(self).update(
             placement=placement, dtype=dtype, times=times, method=method, limits=limits
         )
@@ -68,7 +81,7 @@ class Settings:
             if keyword in _FOR_SWEEP_ONLY:
                 raise InputError(f"{keyword}= is for dj.sweep only.")
             if keyword not in cls.keywords():
-                raise unknown_name("keyword", keyword, cls.keywords())
+                raise unknown_keyword(keyword, cls.keywords())
         return cls(**options)
 
     @classmethod
@@ -116,8 +129,19 @@ def positive(name: str, value: Any) -> float:
     return number
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
-    number = one_number(name, value)
+def spacing(name: str, value: object, days: float) -> float:
+    if (step := positive(name, value)) < days / _MOST_PIECES:
+        raise InputError(
+            f"{name} is {step:g}, which cuts {days:g} days into too many pieces; the most is "
+            f"{_MOST_PIECES:,.0f}. Raise {name} to at least {days / _MOST_PIECES:.3g}, or shorten "
+            "the run."
+        )
+    return step
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    if (number := one_number(name, value)) > most:
+        raise InputError(f"{name} is {number:g}; the most is {most:,}.")
     if number < least or not number.is_integer():
         raise InputError(f"{name} must be a whole number of at least {least}, but is {number:g}.")
     return int(number)
@@ -127,7 +151,7 @@ def checked_times(days: Any, burn_in: Any, save_every: Any) -> Times:
     times = Times(
         positive("days", days),
         one_number("burn_in", burn_in),
-        1.0 if save_every is None else positive("save_every", save_every),
+        1.0 if save_every is None else spacing("save_every", save_every, positive("days", days)),
     )
     if times.days > _LONGEST_RUN:
         raise InputError(f"days is {times.days:g}; the most is {_LONGEST_RUN:g}.")
@@ -137,6 +161,36 @@ def checked_times(days: Any, burn_in: Any, save_every: Any) -> Times:
             f"({times.days:g}), which includes it."
         )
     return times
+
+
+def checked_save_times(t_eval: object, times: Times) -> tuple[float, ...]:
+    if (listed := np.atleast_1d(finite_numbers("t_eval", t_eval))).ndim > 1:
+        raise InputError("t_eval must be a flat list of times, in days.")
+    if not 0 < listed.size <= _MOST_SAVE_TIMES:
+        raise InputError(
+            f"t_eval has {listed.size:,} times, but may have 1 to {_MOST_SAVE_TIMES:,}. For even "
+            "spacing use save_every."
+        )
+    if (back := np.flatnonzero(np.diff(listed) <= 0)).size:
+        raise InputError(
+            f"The times to save must increase, but {listed[back[0] + 1]:g} follows "
+            f"{listed[back[0]]:g}. np.unique sorts them and drops repeats."
+        )
+    if listed[0] < times.burn_in or listed[-1] > times.days:
+        raise InputError(
+            f"The times to save run from {listed[0]} to {listed[-1]}, but must lie between "
+            f"burn_in ({times.burn_in:g}) and days ({times.days:g}). Set days= to the last of them."
+        )
+    return tuple(listed.tolist())
+
+
+def checked_max_step(max_step: object, dt: object, days: float) -> float | None:
+    if max_step is None or (isinstance(max_step, float) and max_step == math.inf):
+        return None
+    longest = spacing("max_step", max_step, days)
+    if dt is not None and positive("dt", dt) > longest:
+        raise InputError("dt fixes the step, and is longer than max_step. Give one of the two.")
+    return longest
 
 
 def checked_dtype(dtype: Any) -> str:
@@ -150,7 +204,14 @@ def checked_dtype(dtype: Any) -> str:
 
 
 def checked_limits(
-    method: Method, days: float, dtype: str, rtol: Any, atol: Any, max_steps: Any, dt: Any
+    method: Method,
+    days: float,
+    dtype: str,
+    rtol: Any,
+    atol: Any,
+    max_steps: Any,
+    dt: Any,
+    max_step: float | None = None,
 ) -> Limits:
     rtol = _DEFAULT_RTOL[dtype] if rtol is None else one_number("rtol", rtol)
     tightest = 10 ** math.ceil(math.log10(5 * np.finfo(dtype).eps))
@@ -160,12 +221,14 @@ def checked_limits(
         )
     if (atol := one_number("atol", atol)) < 0:
         raise InputError(f"atol must not be negative, but is {atol:g}.")
-    dt = 1.0 if dt is None else positive("dt", dt)
+    longest = max_step or math.inf
+    dt = min(1.0, longest) if dt is None else spacing("dt", dt, days)
     if max_steps is None:
-        max_steps = 100_000 + math.ceil(days * (100 if method.adaptive else 2 / dt))
+        max_steps = 100_000 + math.ceil(days * (100 + 2 / longest if method.adaptive else 2 / dt))
     return Limits(
         rtol,
         atol,
         min(whole_number("max_steps", max_steps), 2**31 - 128 if dtype == "float32" else 2**53),
         dt,
+        longest,
     )

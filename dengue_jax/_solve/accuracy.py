@@ -4,16 +4,22 @@ Errors are relative, because forced epidemics fall to 1e-25 and come back. That 
 zero, where nothing is small by comparison; `Slack` is the absolute allowance that provides it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._types import Number, Scalars
 from .lanes import larger
 
+_FIRST_ALLOWANCE = 1e-2  # of the tolerance of the smallest state that is not zero
+_FADED = 1e-12  # an allowance that has shrunk by this much is dropped
+_STUCK = 100  # times its tolerance: an error that shortening the step has not cured
+_NOISE_SHARE = 1e-9  # of the largest state; a signed one below this may be what cancelling left
 
-def smallest_kept(dtype: Any) -> float:
+
+def smallest_kept(dtype: jnp.dtype) -> float:
     """Below this a state counts as zero. It leaves room to stay clear of subnormal numbers."""
     return 1e-250 if dtype == jnp.float64 else 1e-30
 
@@ -28,9 +34,9 @@ class Slack(NamedTuple):
     fade: Array
 
     @classmethod
-    def at_start(cls, y: Array, rtol: Array, atol: Array) -> "Slack":
+    def at_start(cls, y: Array, rtol: Number, atol: Number) -> "Slack":
         smallest = jnp.min(jnp.where(y == 0, jnp.inf, jnp.abs(y)))
-        allowance = 1e-2 * rtol * jnp.where(smallest < jnp.inf, smallest, 0)
+        allowance = _FIRST_ALLOWANCE * rtol * jnp.where(smallest < jnp.inf, smallest, 0)
         lasting = jnp.full_like(y, atol + 1e3 * jnp.finfo(y.dtype).tiny)
         return cls(lasting, jnp.where(y == 0, allowance, 0), jnp.ones((), y.dtype))
 
@@ -41,7 +47,7 @@ class Slack(NamedTuple):
         return self._replace(fade=jnp.where(accepted, 0.5 * self.fade, self.fade))
 
     def renewed(
-        self, y: Array, error: Array, rtol: Array, *, short: Array, shortest: Array
+        self, y: Array, error: Array, rtol: Number, *, short: Array, shortest: Array
     ) -> "Slack":
         """Let the solver past an inflow that switches on, which no step could resolve relatively.
 
@@ -49,16 +55,26 @@ class Slack(NamedTuple):
         until they are about the `shortest` possible, so as not to excuse stiffness or a blow-up.
         """
         error = _magnitude(error)
-        stuck = (short & (y == 0)) | (shortest & (error > 100 * rtol * _magnitude(y)))
-        fading = jnp.where(self.fade < 1e-12, 0, self.fade * self.fading)
+        stuck = (short & (y == 0)) | (shortest & (error > _STUCK * rtol * _magnitude(y)))
+        fading = jnp.where(self.fade < _FADED, 0, self.fade * self.fading)
         fading = jnp.where(stuck & jnp.isfinite(error), larger(10 * error, fading), fading)
         return Slack(self.lasting, fading, jnp.ones_like(self.fade))
 
-    def for_signed(self, y: Array, began_at_zero: Array, rtol: Array, floor: Array) -> "Slack":
+    def for_signed(self, y: Array, began_at_zero: Array, rtol: Number, floor: Array) -> "Slack":
         """A state that is negative, or has hardly left zero, may be mere rounding noise."""
-        doubtful = (y < 0) | (began_at_zero & (y < 1e-9 * jnp.max(jnp.abs(y))))
-        noise = larger(1e-9 * rtol, 5 * jnp.finfo(y.dtype).eps) * jnp.max(_magnitude(y))
+        doubtful = (y < 0) | (began_at_zero & (y < _NOISE_SHARE * jnp.max(jnp.abs(y))))
+        noise = jnp.maximum(_NOISE_SHARE * rtol, 5 * jnp.finfo(y.dtype).eps) * jnp.max(
+            _magnitude(y)
+        )
         return self._replace(lasting=jnp.where(doubtful, floor + noise, floor))
+
+    def for_noise(self, y: Array, noise: Array, rtol: Number) -> "Slack":
+        """An inflow such as `1 + tanh(t)` begins as rounding noise, which no step can resolve.
+
+        A component that is well above it gets nothing, lest it fall into a trough meanwhile.
+        """
+        matters = noise > 0.1 * rtol * jnp.abs(y)
+        return self._replace(lasting=self.lasting + jnp.where(matters, noise, 0))
 
 
 @jax.custom_jvp
@@ -68,7 +84,7 @@ def _magnitude(x: Array) -> Array:
 
 
 @_magnitude.defjvp
-def _magnitude_with_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _magnitude_with_derivative(primals: Scalars, tangents: Scalars) -> tuple[Array, Array]:
     return jnp.maximum(jnp.abs(tangents[0]), jnp.abs(primals[0])), jnp.zeros_like(primals[0])
 
 
@@ -78,14 +94,14 @@ def all_finite(x: Array) -> Array:
 
 
 @jax.custom_jvp
-def error_norm(error: Array, y0: Array, y1: Array, slack: Array, rtol: Array) -> Array:
+def error_norm(error: Array, y0: Array, y1: Array, slack: Array, rtol: Number) -> Array:
     """The mean square of the error over its allowance. A step is good if this is at most 1."""
     scaled = error / (rtol * larger(jnp.abs(y0), jnp.abs(y1)) + slack)
     return jnp.sum(jnp.square(scaled)) * (1 / len(scaled))  # the next step waits on a division
 
 
 @error_norm.defjvp
-def _also_judge_derivatives(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _also_judge_derivatives(primals: Scalars, tangents: Scalars) -> tuple[Array, Array]:
     """Under forward-mode autodiff the derivatives must meet the tolerance too.
 
     A state at rest lets the step grow past the stability limit, where it stays right but its

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._errors import InputError, unknown_name
-from .._types import Pieces
+from .._types import Number, Pieces, Tree
 from .rodas import Rodas5P, combination
 from .system import System
 
@@ -30,7 +30,7 @@ class Attempt(NamedTuple):
     y: Array
     error: Array | None
     dense: dict[str, Array]  # the last axis of each entry runs over the states
-    memory: Any  # what the solver carries to its next step
+    memory: Tree  # what the solver carries to its next step
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Method:
     reports_stiffness: bool = False
 
     @classmethod
-    def choose(cls, solver: Any, *, fixed_steps: bool) -> "Method":
+    def choose(cls, solver: object, *, fixed_steps: bool) -> "Method":
         if isinstance(solver, type) and issubclass(solver, diffrax.AbstractSolver):
             solver = solver.__name__
         if isinstance(solver, str):
@@ -74,7 +74,7 @@ class Method:
         return NONSTANDARD if self.solver is None else type(self.solver).__name__.lower()
 
     @property
-    def _tableau(self) -> Any:
+    def _tableau(self) -> diffrax.ButcherTableau | None:
         """The Butcher tableau, if diffrax's step is nothing more than that."""
         plain = getattr(type(self.solver), "step", None) is diffrax.AbstractERK.step
         return self.solver.tableau if plain else None
@@ -82,14 +82,14 @@ class Method:
     def error_order(self, system: System) -> float:
         return self.solver.error_order(diffrax.ODETerm(system))
 
-    def start(self, system: System, t: Array, y: Array, pieces: Pieces) -> Any:
+    def start(self, system: System, t: Array, y: Array, pieces: Pieces) -> Tree:
         """The solver's memory at the start, and again after anything discontinuous."""
         if self._tableau:
             return system(t, y, pieces) if self._tableau.fsal else None
         return self.solver and self.solver.init(diffrax.ODETerm(system), t, t, y, pieces)
 
     def step(
-        self, system: System, t0: Array, t1: Array, y0: Array, pieces: Pieces, memory: Any
+        self, system: System, t0: Array, t1: Array, y0: Array, pieces: Pieces, memory: Tree
     ) -> Attempt:
         if self._tableau:
             return _unrolled_step(self._tableau, system, t0, t1, y0, pieces, memory)
@@ -100,14 +100,20 @@ class Method:
         term = diffrax.ODETerm(system)
         return Attempt(*self.solver.step(term, t0, t1, y0, pieces, memory, False)[:4])
 
-    def interpolate(self, dense: dict[str, Array], fraction: Any) -> Array:
+    def interpolate(self, dense: dict[str, Array], fraction: Number) -> Array:
         """The solution `fraction` of the way through a step."""
         kind = self.solver.interpolation_cls if self.solver else diffrax.LocalLinearInterpolation
         return kind(t0=0.0, t1=1.0, **dense).evaluate(fraction)
 
 
 def _unrolled_step(
-    tableau: Any, system: System, t0: Array, t1: Array, y0: Array, pieces: Pieces, first: Any
+    tableau: diffrax.ButcherTableau,
+    system: System,
+    t0: Array,
+    t1: Array,
+    y0: Array,
+    pieces: Pieces,
+    first: Tree,
 ) -> Attempt:
     """What `solver.step` computes, without its loop over stages, which XLA cannot fuse."""
     h = t1 - t0

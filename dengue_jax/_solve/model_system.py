@@ -1,5 +1,6 @@
 """A model at one parameter point, as a system for the stepping loop."""
 
+import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -8,12 +9,11 @@ from jax import Array
 from .._model.equations import Equations
 from .._model.forcing import YEAR, Seasonal
 from .._model.roots import with_true_slope
+from .._model.switching import sides, state_switches
 from .._types import Pieces, Scalars, Values
+from .foresight.pacing import STEPS_PER_PERIOD
 from .sparse import Factorised, Matrix
 from .system import System
-
-# A quiet state would otherwise let the solver stride over a whole season.
-_STEPS_PER_PERIOD = 12
 
 
 def model_system(
@@ -37,10 +37,15 @@ def model_system(
         moved = [h * amount for amount in counted(equations.amounts(rates, new))]
         return [*new, *moved, *(h * (old[i] + new[i]) / 2 for i in means)]
 
+    def sides_of(t: Array, y: Scalars, pieces: Pieces) -> Array:
+        return sides(equations, p, t, y[: len(equations.index)], pieces)
+
     return System(
         field,
         equations.schedule(p),
         signed=equations.edges is None,
+        never_negative=equations.edges is not None,
+        sides=sides_of if state_switches(equations) else None,
         integrals=len(flows) + len(means),
         checked_integrals=len(flows),
         longest_step=longest_step(equations),
@@ -49,12 +54,11 @@ def model_system(
 
 
 def longest_step(equations: Equations) -> float:
+    """For `System.longest_step`: a share of the model's shortest season."""
     periods = [f.period for _, f in equations.forcings if isinstance(f, Seasonal)]
     if equations.reads_time:
         periods.append(equations.model.period or YEAR)
-    # Undeclared switches come without warning, and a longer step could pass right over one.
-    longest = 1.0 if equations.switches_in_time else float("inf")
-    return min([longest, *(period / _STEPS_PER_PERIOD for period in periods)])
+    return min(periods, default=math.inf) / STEPS_PER_PERIOD
 
 
 def _patankar_euler(equations: Equations, rates: Scalars, y: Scalars, h: Array) -> list[Array]:

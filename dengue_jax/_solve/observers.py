@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._types import Scalars
-from .lanes import if_any, where, while_any
+from .._types import Number, Scalars, Tree
+from .lanes import where, while_any
 from .loop import Observer, Step
+from .peaks import Extreme as Extreme
+from .peaks import Peak as Peak
 
 
 def write_row(rows: Array, row: Array, values: Array, now: Array) -> Array:
@@ -34,18 +35,18 @@ class AfterBurnIn(Observer):
     """Lands on day `begin` and starts `inner` afresh there."""
 
     inner: Observer
-    begin: Array
+    begin: Number
 
-    def start(self, t: Array, y: Array) -> Any:
+    def start(self, t: Array, y: Array) -> Tree:
         return t < self.begin, self.inner.start(t, y)
 
-    def next_stop(self, record: Any) -> Array:
+    def next_stop(self, record: Tree) -> Array:
         return jnp.where(record[0], self.begin, jnp.inf)
 
-    def step(self, record: Any, step: Step) -> Any:
+    def step(self, record: Tree, step: Step) -> Tree:
         return record[0], self.inner.step(record[1], step)
 
-    def pause(self, record: Any, t: Array, y: Array, now: Array) -> tuple[Any, Array]:
+    def pause(self, record: Tree, t: Array, y: Array, now: Array) -> tuple[Tree, Array]:
         return where(now & record[0] & (t >= self.begin), self.start(t, y), record), y
 
 
@@ -60,55 +61,6 @@ class Totals(Observer):
 
     def step(self, record: Array, step: Step) -> Array:
         return jnp.where(step.accepted, record + step.y1[-self.count :], record)
-
-
-class Peak(NamedTuple):
-    value: Array
-    day: Array
-
-
-@dataclass(frozen=True)
-class Extreme(Observer):
-    """The highest value of `sign * y[component]`, found on the solver's interpolant."""
-
-    component: int
-    sign: int = 1
-
-    def start(self, t: Array, y: Array) -> Peak:
-        return Peak(self.sign * y[self.component], t)
-
-    def step(self, record: Peak, step: Step) -> Peak:
-        def height(fraction: Any) -> Array:
-            return self.sign * step.at(fraction, self.component)
-
-        @jax.jit
-        def slope(fraction: Array) -> Array:
-            return jax.jvp(height, (fraction,), (jnp.ones_like(fraction),))[1]
-
-        def with_summit(record: Peak) -> Peak:
-            fraction = _falling_root(slope, first, last)
-            summit = Peak(height(fraction), step.t0 + fraction * (step.t1 - step.t0))
-            return where(turns & (summit.value > record.value), summit, record)
-
-        first, last = slope(jnp.zeros_like(step.t0)), slope(jnp.ones_like(step.t0))
-        turns = step.accepted & (first > 0) & (last < 0)
-        record = if_any(turns, with_summit, record)
-        end = Peak(self.sign * step.y1[self.component], step.t1)
-        return where(step.accepted & (end.value > record.value), end, record)
-
-
-def _falling_root(slope: Callable[[Array], Array], first: Array, last: Array) -> Array:
-    """Where in (0, 1) `slope` passes from `first` > 0 to `last` < 0, by bracketed Newton steps."""
-
-    def improve(_: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        low, high, x = state
-        value, curvature = jax.jvp(slope, (x,), (jnp.ones_like(x),))
-        low, high = jnp.where(value > 0, x, low), jnp.where(value > 0, high, x)
-        newton = x - value / curvature
-        return low, high, jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
-
-    guess = first / (first - last)
-    return lax.fori_loop(0, 4, improve, (jnp.zeros_like(guess), jnp.ones_like(guess), guess))[2]
 
 
 class Saved(NamedTuple):

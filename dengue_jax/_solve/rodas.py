@@ -4,7 +4,7 @@ The coefficients are from Steinebach (2023), "Construction of Rosenbrock-Wanner 
 and numerical benchmarks within the Julia Differential Equations package", BIT 63:27.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
 import diffrax
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.roots import zero_if_steep
-from .._types import Scalars
+from .._types import Number, Scalars
 from .sparse import Factorised, jacobian
 
 # fmt: off
@@ -56,12 +56,14 @@ _DENSE = (
 # fmt: on
 
 
-def combination(start: Any, weights: Sequence[float], vectors: Sequence[Array], by: Any) -> Array:
+def combination(
+    start: Number, weights: Iterable[float], vectors: Sequence[Array], by: Number
+) -> Array:
     """`start` plus the weighted sum of `vectors` times `by`, skipping zero weights."""
     for weight, vector in zip(weights, vectors, strict=False):
         if weight:
             start = start + (by * float(weight)) * vector
-    return start
+    return jnp.asarray(start)
 
 
 class _Interpolation(diffrax.AbstractLocalInterpolation):

@@ -1,25 +1,28 @@
 """What the stepping loop is given: equations, and the accuracy wanted."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._model.equations import Schedule
 from .._types import Pieces, Scalars
 
 
 class Limits(NamedTuple):
-    """Run-time numbers, so that changing one compiles nothing."""
+    """Arrays within a kernel, so that changing one compiles nothing."""
 
-    rtol: Any
-    atol: Any
-    max_steps: Any
-    dt: Any  # for fixed steps only
+    rtol: float
+    atol: float
+    max_steps: int
+    dt: float  # for fixed steps only
+    max_step: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -36,9 +39,13 @@ class System:
     tangents: int = 0  # states at the end that are directions, and may be negative in any case
     integrals: int = 0
     checked_integrals: int = 0
-    longest_step: float = float("inf")
+    never_negative: bool = False  # check that at each step, and not only at the end
+    # However quiet the state. The loop finds any shorter limit that `field`'s use of `t` calls for.
+    longest_step: float = math.inf
     # Further sizes, beside their own, against which the errors of the states are judged.
     extra_scale: Callable[[Array], Array] | None = None
+    # A vector that changes when the state passes a threshold of its own.
+    sides: Callable[[Array, Scalars, Pieces], Array] | None = None
     nonstandard_step: Callable[[Array, Array, Scalars, Pieces], Scalars] | None = None
 
     def of_scalars(self, t: Array, y: Scalars, pieces: Pieces) -> Scalars:
@@ -49,6 +56,6 @@ class System:
         # jit only so that the stages of a step share one trace.
         return jax.jit(lambda t, y, pieces: jnp.stack(self.of_scalars(t, jnp.unstack(y), pieces)))
 
-    def __call__(self, t: Any, y: Array, pieces: Pieces) -> Array:
+    def __call__(self, t: ArrayLike, y: Array, pieces: Pieces) -> Array:
         """The vector field as diffrax calls it, on the states followed by the integrals."""
         return self._of_vector(t, y, pieces)

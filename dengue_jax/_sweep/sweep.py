@@ -22,12 +22,14 @@ def sweep(
     outputs: Sequence[str] | None = None,
     params: Mapping[str, float] | None = None,
     initial: Mapping[str, float] | None = None,
-    save_every: float | None = None,
+    save_every: float | Sequence[float] | None = None,
+    t_eval: Sequence[float] | None = None,
     burn_in: float = 0,
     solver: Any = "auto",
     rtol: float | None = None,
     atol: float = 0,
     max_steps: int | None = None,
+    max_step: float | None = None,
     dt: float | None = None,
     dtype: str = "float64",
     backend: str = "auto",
@@ -54,7 +56,9 @@ def sweep(
     params, initial
         Fixed values in place of the model's defaults.
     save_every
-        The days between the entries of a time series; 1 by default.
+        The days between the entries of a time series; 1 by default. A list is taken as `t_eval`.
+    t_eval
+        The times of those entries instead, in increasing order, from `burn_in` to `days`.
     burn_in
         The days at the start that every output leaves out.
     solver
@@ -64,7 +68,9 @@ def sweep(
         The error allowed in a step. By default 1e-6 (1e-4 in float32) and purely relative, which
         keeps deep troughs right.
     max_steps
-        The limit for one point; by default 100,000 plus 100 a day.
+        The most steps for one point; by default 100,000 plus 100 a day.
+    max_step
+        The longest step, in days. Brief inputs that depend on `t` are found without it.
     dt
         Take fixed steps of this length. Solvers with no error estimate take one day by default.
     dtype

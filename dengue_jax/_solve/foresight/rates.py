@@ -1,0 +1,41 @@
+"""One lookout for a model's rates, which serves wherever the state has no part in it."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+
+from ..._model.equations import Equations
+from ..._model.forcing import YEAR
+from ..._model.jaxprs import all_equations
+from ..._tracing import precision
+from ..._types import Pieces, Scalar, Scalars
+from .lookout import Lookout
+from .rules import always_followed
+
+
+@lru_cache(64)
+def lookout_on_rates(equations: Equations, names: Sequence[str]) -> Lookout:
+    """It takes the pieces of the forcings followed by the values of the inputs `names`."""
+    count = len(equations.forcings)
+
+    def rates(t: Scalar, y: Scalars, numbers: Pieces) -> Scalars:
+        return equations.rates(
+            t, y, dict(zip(names, numbers[count:], strict=True)), numbers[:count]
+        )
+
+    real, whole = (jax.ShapeDtypeStruct((), jnp.result_type(kind)) for kind in (float, int))
+    example = real, [real] * len(equations.index), (*[whole] * count, *[real] * len(names))
+    return Lookout(rates, example, float(equations.period or YEAR))
+
+
+@lru_cache(64)
+def unfollowed_operations(equations: Equations) -> list[str]:
+    """Those that the model applies to time, and in which a brief input cannot be foreseen."""
+    suspects = (x for x in all_equations(equations.jaxpr) if not always_followed(x))
+    if not any(equations.varies_in_time) or next(suspects, None) is None:
+        return []
+    with precision():
+        names = jax.eval_shape(lambda: equations.resolve({}))
+        return lookout_on_rates(equations, tuple(names)).unknown
