@@ -85,6 +85,8 @@ def in_tiles(solve, rows, tile, threads):
 
 @cache
 def _python_field(form):
+    if form.field is None:
+        return lambda y, t, p: form.as_arrays(t, y, p, np)
     return Source.function(form, in_place=False)
 
 
@@ -169,7 +171,8 @@ def numba_dopri(key, cores):
 
     work = WORKS[key]
     form, times, floor = work.form, times_of(work), work.atol
-    f = numba.njit(Source.function(form, in_place=True), fastmath=True, inline="always")
+    field = form.with_loops or Source.function(form, in_place=True)
+    f = numba.njit(field, fastmath=True, inline="always", error_model="numpy")
     size, state = len(form.start(np.ones(3))), form.state
     A, C, E = np.vstack([np.pad(RK45.A, [(0, 0), (0, 1)]), RK45.B]), np.append(RK45.C, 1), RK45.E
 

@@ -1,6 +1,6 @@
 """Points a second against the peers, at equal achieved error.
 
-    python benchmarks/throughput.py [a b c d e]
+    python benchmarks/throughput.py [a b c d e f]
 
 The error is the largest relative error over a coarse grid, against a reference that is not ours.
 For each target every solver gets the loosest tolerance that meets it, and is then timed on a grid
@@ -51,7 +51,7 @@ def entries(key, store):
         def run(grid, rtol):
             shutil.rmtree(store, ignore_errors=True)
             where = store if work.daily else None
-            return dj.sweep(
+            result = dj.sweep(
                 model,
                 grid,
                 days=work.days,
@@ -61,6 +61,7 @@ def entries(key, store):
                 progress=False,
                 **options,
             )[work.output]
+            return result.sum("place", skipna=False) if "place" in result.dims else result
 
         return Entry(name, variant, run, TOLERANCES, least)
 
@@ -81,18 +82,23 @@ def entries(key, store):
         return Entry(name, variant, run, tolerances, least)
 
     # Long enough that making a store's files is not what is measured.
-    yield ours(OURS, "default", 64_000 if work.daily else 4096, backend="simd")
+    is_large = work.form.field is None
+    least = 64_000 if work.daily else 512 if is_large else 4096
+    yield ours(OURS, "default", least, backend="simd")
     for solver in {"a": ["rodas5p", "dopri8"], "b": ["dopri8"], "c": ["rodas5p"]}.get(key, []):
         yield ours(f"{OURS}, chosen solver", solver, 4096, backend="simd", solver=solver)
     yield ours(
-        f"{OURS} vmap" + ", GPU" * bool(gpus), "default", 2**17 if gpus else 1000, backend="vmap"
+        f"{OURS} vmap" + ", GPU" * bool(gpus),
+        "default",
+        2**17 if gpus else 125 if is_large else 1000,
+        backend="vmap",
     )
     if devices := [x for x in survey()[0] if x.has_float64]:
         has_card = any(x.kind != "cpu" for x in devices)
-        least = 2**17 if has_card else 16_000 if work.daily else 4096
+        least = 2**17 if has_card else min(least, 16_000)
         yield ours(f"{OURS} opencl" + ", GPU" * has_card, "default", least, backend="opencl")
     if not work.stiff:
-        for vectors in (1, 2) if key != "d" else (1,):
+        for vectors in () if is_large else (1, 2) if key != "d" else (1,):
             yield peer(
                 "heyoka",
                 f"{vectors} vectors",
@@ -101,7 +107,7 @@ def entries(key, store):
                 27_000 if work.daily else 1000,
             )
         yield peer("Numba", "Dopri5", peers.numba_dopri(key, CORES))
-    solver, tile = ("Kvaerno5", 32) if work.stiff else ("Tsit5", 128)
+    solver, tile = ("Kvaerno5", 32) if work.stiff else ("Tsit5", 16 if is_large else 128)
     yield peer("vmap(diffeqsolve)", solver, peers.vmapped_diffrax(key, CORES, tile), least=8 * tile)
     for gpu in gpus[:1]:
         yield peer(
@@ -195,7 +201,8 @@ def main(keys):
     results = []
     for key in keys:
         coarse = rows(WORKS[key].grid(64))
-        if WORKS[key].stiff or WORKS[key].daily:  # heyoka's tolerance is not relative in the tails
+        # heyoka's tolerance is not relative in the tails, and it takes no arrays.
+        if WORKS[key].stiff or WORKS[key].daily or WORKS[key].form.field is None:
             reference = peers.scipy_lsoda(key, CORES)(coarse, 1e-13)
         else:
             reference = peers.heyoka_batch(key, CORES)(coarse, 1e-17)

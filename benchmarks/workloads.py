@@ -130,6 +130,96 @@ def towns_model():
     )
 
 
+PROVINCE_START = {"S": 0.9, "E": 0, "I": 1e-4, "R": 0.0999, "W": 0, "V": 0}
+PROVINCES = 77
+
+
+def gravity(places):
+    """The share of each place's bites that is taken in each other, for an invented country."""
+    rng = np.random.default_rng(0)
+    where, people = rng.random((places, 2)), rng.lognormal(0, 0.7, places)
+    pull = people / (0.02 + np.linalg.norm(where[:, None] - where, axis=2)) ** 2
+    np.fill_diagonal(pull, 0)
+    return 0.9 * np.eye(places) + 0.1 * pull / pull.sum(axis=1, keepdims=True)
+
+
+TRAVEL = gravity(PROVINCES)
+
+
+def provinces_as_arrays(t, y, p, maths):
+    S, E, I_h, R, W, V = y[:-1].reshape(6, PROVINCES)
+    g, death = p[0] * (1 + p[1] * maths.sin(OMEGA * t)), 0.1 + p[2]
+    new, cases, bitten = g * S * (TRAVEL @ V), 0.125 * E, g * (1 - W - V) * I_h
+    humans = [0.001 * R - new, new - cases, cases - 0.125 * I_h, 0.125 * I_h - 0.001 * R]
+    mosquitoes = [bitten - (0.1 + death) * W, 0.1 * W - death * V]
+    return maths.concatenate([*humans, *mosquitoes, cases.sum(keepdims=True)])
+
+
+def provinces_with_loops(y, t, p, out):
+    n = PROVINCES
+    g, death, total = p[0] * (1 + p[1] * math.sin(OMEGA * t)), 0.1 + p[2], 0.0
+    for i in range(n):
+        met = 0.0
+        for j in range(n):
+            met += TRAVEL[i, j] * y[5 * n + j]
+        out[i] = met
+    for i in range(n):
+        S, E, I_h, R, W, V = y[i], y[n + i], y[2 * n + i], y[3 * n + i], y[4 * n + i], y[5 * n + i]
+        new, cases = g * S * out[i], 0.125 * E
+        out[i], out[n + i] = 0.001 * R - new, new - cases
+        out[2 * n + i], out[3 * n + i] = cases - 0.125 * I_h, 0.125 * I_h - 0.001 * R
+        out[4 * n + i] = g * (1 - W - V) * I_h - (0.1 + death) * W
+        out[5 * n + i] = 0.1 * W - death * V
+        total += cases
+    out[6 * n] = total
+
+
+def seeded(name, places):
+    """Infection begins in the first place."""
+    return PROVINCE_START[name] * ((name != "I") | (np.arange(places) == 0))
+
+
+def provinces_start(p):
+    return [*(x for name in PROVINCE_START for x in seeded(name, PROVINCES)), 0]
+
+
+def provinces_model(places=PROVINCES, ages=None):
+    """With `ages`, the humans of each place are divided among that many."""
+    import jax.numpy as jnp
+
+    import dengue_jax as dj
+
+    def flows(t, y, p):
+        g = p.beta * (1 + p.epsilon * jnp.sin(OMEGA * t))
+        met, infectious = g * (p.travel @ y.V), y.I.sum(axis=1) if ages else y.I
+        return [
+            dj.infection("S", "E", met[:, None] if ages else met),
+            dj.transition("E", "I", 0.125, name="cases"),
+            dj.transition("I", "R", 0.125),
+            dj.transition("R", "S", 0.001),
+            dj.infection(None, "W", g * (1 - y.W - y.V) * infectious),
+            dj.transition("W", "V", 0.1),
+            *(dj.death(name, 0.1 + p.c_m) for name in "WV"),
+        ]
+
+    def compartment(name):
+        if ages and name in "SEIR":
+            start = np.outer(seeded(name, places), np.full(ages, 1 / ages))
+            return dj.Compartment(start, dims=("place", "age"))
+        return dj.Compartment(seeded(name, places), dims="place")
+
+    travel = dj.Parameter(gravity(places), dims=("place", "place"))
+    return dj.Model(
+        "provinces",
+        flows,
+        dims={"place": places} | ({"age": ages} if ages else {}),
+        compartments={name: compartment(name) for name in PROVINCE_START},
+        params={"beta": 0.3, "epsilon": 0, "c_m": 0, "travel": travel},
+        infected=["E", "I", "W", "V"],
+        period=365,
+    )
+
+
 def built_in(name):
     def model():
         import dengue_jax as dj
@@ -143,12 +233,13 @@ def built_in(name):
 class Form:
     """Equations for a peer. `finish` turns state number `state` into the output."""
 
-    field: Callable
+    field: Callable | None  # None if it is too large to write out
     start: Callable
     state: int = -1
     finish: Callable = np.asarray
     as_arrays: Callable | None = None
     in_logs: bool = False
+    with_loops: Callable | None = None  # for Numba: f(y, t, p, out)
 
 
 @dataclass(frozen=True)
@@ -225,5 +316,12 @@ WORKS = {
         Form(SEI_ASEI, control_start, 2),
         daily=True,
         atol=1e-20,
+    ),
+    "f": Work(
+        "77 provinces, 462 states",
+        provinces_model,
+        CONTROL | {"beta": (0.1, 0.4)},
+        "total_cases",
+        Form(None, provinces_start, as_arrays=provinces_as_arrays, with_loops=provinces_with_loops),
     ),
 }

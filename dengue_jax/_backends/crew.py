@@ -25,6 +25,7 @@ Result = TypeVar("Result")
 
 # `auto` looks for a card once the processor needs longer than building a kernel for one takes.
 LARGE_JOB_SECONDS = 5.0
+_FEWEST_TIMED = 16  # points; fewer leave lanes empty, and say nothing of the processor's speed
 
 
 @dataclass(eq=False)
@@ -160,7 +161,7 @@ class Crew:
         if self._search is None:
             ahead = (max(usage.points_to_come, call.count) - call.done) / base.rate
             # The seconds so far speak for a study, which makes many calls and announces none.
-            if max(ahead, self._seconds / 2) > LARGE_JOB_SECONDS and call.count > 1:
+            if max(ahead, self._seconds / 2) > LARGE_JOB_SECONDS and call.count >= _FEWEST_TIMED:
                 sample = trial.sample_of(call.args, call.count)
                 self._search = trial.in_background(partial(self._start_trials, base, sample))
         elif self._search.done():

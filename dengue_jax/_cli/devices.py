@@ -48,6 +48,7 @@ def run(args: argparse.Namespace) -> int:
             for x in devices
         ]
         print(table(["device", "name", "kind", "float64", "memory", "driver"], rows))
+        _explain_broken_compilers(devices)
     else:
         print(f"No OpenCL device is seen: {why_none}.\n{WHAT_TO_INSTALL}")
     if not args.check:
@@ -58,6 +59,17 @@ def run(args: argparse.Namespace) -> int:
     header = ["runs on", "dtype", "first call", "points a second", "difference", "verdict"]
     print(table(header, rows))
     return int(any(row[-1] not in ("agrees", "reference", "has no float64") for row in rows))
+
+
+def _explain_broken_compilers(devices: "tuple[Device, ...]") -> None:
+    from .._backends.kernel import DeviceError
+    from .._backends.opencl.kernel import check_compiler
+
+    for device in (x for x in devices if x.kind == "cpu"):  # a list must not touch a card
+        try:
+            check_compiler(device)
+        except DeviceError as error:
+            print(f"\nThe compiler of {device} {error}.")
 
 
 def _checks(devices: "tuple[Device, ...]", dtype: str) -> Iterator[list[str]]:

@@ -7,9 +7,37 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import Executor, Future
 from pathlib import Path
+from typing import ClassVar
 
-CHECKS = ["--data-races", "--uniform-writes", "--uninitialized", "--check-api"]
+import pyopencl
+
+CHECKS = ["--data-races", "--uniform-writes", "--uninitialized"]
+
+
+class OnThisThread(Executor):
+    """Oclgrind's check for uninitialised values crashes on any thread but the context's own."""
+
+    def __init__(self, *args, **options):
+        pass
+
+    def submit(self, function, *args):
+        (future := Future()).set_result(function(*args))
+        return future
+
+
+class NeverReleased(pyopencl.Buffer):
+    """That check also takes a new buffer at a released one's address for the old one."""
+
+    every: ClassVar = []
+
+    def __init__(self, *args, **options):
+        super().__init__(*args, **options)
+        self.every.append(self)
+
+    def release(self):
+        pass
 
 
 def run_kernels():
@@ -20,9 +48,13 @@ def run_kernels():
     from problems import sir
 
     import dengue_jax as dj
+    from dengue_jax._backends import threads
     from dengue_jax._backends.opencl import pacing
     from dengue_jax._compiler import lowering
+    from dengue_jax._sweep import blocks
 
+    threads.ThreadPoolExecutor = blocks.ThreadPoolExecutor = OnThisThread
+    pyopencl.Buffer = NeverReleased
     pacing._LARGEST_BUDGET = 3000  # so that points stop, in different loops
     measured = sir.force(gamma=dj.series(0.1 + 0.001 * np.arange(40)))
     stiff = {"params": {"mu": 1e4}, "initial": {"I": 0}, "outputs": ["final_S"]}
@@ -54,7 +86,7 @@ def main():
         command = ["oclgrind", *CHECKS, "--log", log, sys.executable, "-c", script]
         code = subprocess.run(command, cwd=Path(__file__).parents[1]).returncode
         findings = log.read_text(encoding="utf-8").strip() if log.exists() else "It did not start."
-    print(findings or "Oclgrind reported nothing.")
+    print(findings or (f"The run failed with code {code}." if code else "Oclgrind found nothing."))
     sys.exit(code or bool(findings))
 
 

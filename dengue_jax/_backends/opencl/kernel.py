@@ -27,7 +27,7 @@ _OUT_OF_MEMORY = (
 _UNKNOWN_PROCESSOR = (
     "This PoCL's compiler is older than the processor. Install a newer PoCL (Debian's or Ubuntu's "
     "pocl-opencl-icd, or conda-forge's pocl) and remove pocl-binary-distribution, or use "
-    "backend='simd', which is faster on a processor."
+    "backend='simd', which is faster on a processor"
 )
 
 
@@ -147,6 +147,11 @@ class OpenClKernel:
         return inputs, np.array([*places, (0, 0, 0)], np.int64)
 
 
+def check_compiler(device: Device) -> None:
+    with _failures("cannot build any kernel"):
+        cl.Program(device.context, "__kernel void nothing(int unused) {}").build(["-w"])
+
+
 def _untile(tiles: np.ndarray, offset: int, into: np.ndarray) -> None:
     size = into[0].size
     part = tiles[:, offset * TILE : (offset + size * into.itemsize) * TILE].view(into.dtype)
@@ -159,5 +164,5 @@ def _failures(what: str) -> Iterator[None]:
         yield
     except cl.Error as error:
         text = " ".join(str(error).split())
-        advice = f". {_UNKNOWN_PROCESSOR[:-1]}" * ("unknown target CPU" in text)
+        advice = f". {_UNKNOWN_PROCESSOR}" * ("unknown target CPU" in text)
         raise DeviceError(f"{what} ({text:.300}){advice}") from error
