@@ -12,7 +12,7 @@ from ..tables.stamps import Stamp
 from ..tables.table import Table, numbers_in
 from .across import Periods, refuse_split_year
 from .columns import ACROSS, NoTimeError, Times, time_columns
-from .dates import cell_stamps, settle_order, stated_year, to_dates
+from .dates import cell_stamps, no_year, settle_order, stated_year, to_dates
 from .periods import settle_numbers
 from .weeks import week_starts
 
@@ -76,6 +76,8 @@ def series_index(
     stated = 0 if stamps["year"].all() else stated_year(table, year)
     normals = not stated and not stamps["year"].any()
     stamps["year"] = stamps["year"].replace(0, _PLAIN_YEAR if normals else stated)
+    if not stamps["year"].all():
+        raise no_year(table, units, [])
     stamps = settle_numbers(
         stamps.assign(
             origin=table.origin,
