@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 from jax.ad_checkpoint import checkpoint_name
+from jax.tree_util import PyTreeDef
 
-from ._types import Scalar
+from ._types import Jaxpr, Scalar, Tree
 
 PROGRESS = "dengue_jax_progress"
 
@@ -32,12 +32,17 @@ def has_cpu_platform() -> bool:
     return "cpu" in (jax.config.values["jax_platforms"] or "cpu").split(",")
 
 
+def float_type(jaxpr: Jaxpr) -> str:
+    """The `precision` under which a function of one point was traced."""
+    return "float32" if any(x.dtype == "float32" for x in jaxpr.in_avals) else "float64"
+
+
 def mark_progress(share: Scalar) -> None:
     """Tell a back end that can show it how much of this point's run is done. It changes nothing."""
     checkpoint_name(share, PROGRESS)
 
 
-def plain_jaxpr(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
+def plain_jaxpr(function: Callable[..., Tree], *args: Tree) -> tuple[Jaxpr, PyTreeDef]:
     """A jaxpr with JAX's high-level primitives expanded, and the structure of its result."""
     traced = jax.jit(lambda *args: function(*args)).trace(*args)
     return traced.lojax.jaxpr, jax.tree.structure(traced.out_info)

@@ -57,7 +57,9 @@ class Cycles(Observer):
         peaks = [e.step(peak, step) for e, peak in zip(self.extremes, record.peaks, strict=True)]
         return record._replace(peaks=peaks)
 
-    def pause(self, record: CycleRecord, t: Array, y: Array, now: Array) -> tuple[CycleRecord, Array]:
+    def pause(
+        self, record: CycleRecord, t: Array, y: Array, now: Array
+    ) -> tuple[CycleRecord, Array]:
         boundary, peaks, columns, tail = record
         # The margin lets the end of the run stand for a boundary that rounding put just after it.
         now = now & (t >= (boundary - 4 * jnp.finfo(t.dtype).eps * boundary) * self.length)
@@ -77,7 +79,9 @@ def vanishing(tail: np.ndarray) -> np.ndarray:
         # In a long trough the decline slows as susceptibles return, for about a human lifetime.
         slowing = np.maximum(np.maximum(latest - before, before - earlier), 0)
         falls_throughout = ~(np.diff(np.abs(tail), axis=1) >= 0).any(axis=1)
-        return (tail[:, -1] == 0) | (falls_throughout & (latest + _LONGEST_TROUGH * slowing < -_FALLING))
+        return (tail[:, -1] == 0) | (
+            falls_throughout & (latest + _LONGEST_TROUGH * slowing < -_FALLING)
+        )
 
 
 def distance(a: np.ndarray, b: np.ndarray, tail: np.ndarray) -> np.ndarray:

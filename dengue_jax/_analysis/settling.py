@@ -75,7 +75,9 @@ class Settling(NamedTuple):
             left = jnp.where(run.is_open, _MOST_STEPS - run.steps, 1)
             begin = (run.span - self.first_span) / 3
             limits = Limits(_RTOL, 0.0, left, 1.0)
-            end = integrate(self.system, run.y, (begin, begin + run.span), Method(Rodas5P()), limits)
+            end = integrate(
+                self.system, run.y, (begin, begin + run.span), Method(Rodas5P()), limits
+            )
             before, after = lax.stop_gradient((jnp.abs(run.y), jnp.abs(end.y)))
             largest = larger(after, run.largest)
             still = jnp.abs(end.y - run.y) <= _AT_REST * after

@@ -10,7 +10,7 @@ import jax
 from .._compiler.c import Source
 from .._compiler.graph import Unsupported
 from .._compiler.lowering import lower
-from .._tracing import has_cpu_platform
+from .._tracing import float_type, has_cpu_platform
 from .._types import Jaxpr
 from .kernel import Kernel
 from .opencl.devices import Device
@@ -28,7 +28,7 @@ class Mapped:
 
     def __init__(self, jaxpr: Jaxpr, shared: Collection[int] = ()) -> None:
         self.jaxpr, self._shared = jaxpr, shared
-        self.dtype = "float32" if any(x.dtype == "float32" for x in jaxpr.in_avals) else "float64"
+        self.dtype = float_type(jaxpr)
         self._built: dict[object, object] = {}
         self._locks: defaultdict[object, threading.Lock] = defaultdict(threading.Lock)
 

@@ -13,6 +13,7 @@ from .kernel import Arrays, DeviceError, Kernel, Tick, rows_of
 from .threads import run_together
 
 _SMALLEST_PIECE = 256  # for each thread; fewer would leave lanes idle
+_WITH_SCRAP = 1.25  # a little more than was asked for is taken, rather than left as a tiny piece
 _PROBE_SHARE = 1 / 16  # of a call, for a kernel whose speed is not yet known
 # The processor takes this much at a time, so that a card can join in or take what is left.
 _PROCESSOR_SECONDS = 1.0
@@ -64,7 +65,7 @@ class Call:
             if not self._todo:
                 return False
             free = self._todo.pop()
-            rows = free if len(free) < 1.25 * most else free[:most]  # and leave no scrap
+            rows = free if len(free) < _WITH_SCRAP * most else free[:most]
             self._todo += [free[len(rows) :]] * (len(rows) < len(free))
 
         def advanced(done: float) -> None:

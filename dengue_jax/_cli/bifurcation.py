@@ -1,14 +1,13 @@
 """``dengue-jax bifurcation``."""
 
 import argparse
-from typing import Any
 
 from .._errors import InputError
 from .._text import table
 from . import options
 
 
-def add_parser(commands: Any) -> None:
+def add_parser(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser(
         "bifurcation",
         help="draw an orbit diagram over one parameter, or a chaos map over two",

@@ -1,13 +1,12 @@
 """``dengue-jax models``."""
 
 import argparse
-from typing import Any
 
 from .._text import table
 from .options import MODEL_HELP, model_from
 
 
-def add_parser(commands: Any) -> None:
+def add_parser(commands: argparse._SubParsersAction) -> None:
     summary = "list the built-in models, or show one model's compartments, flows and parameters"
     parser = commands.add_parser("models", help=summary, description=summary.capitalize() + ".")
     parser.add_argument("model", nargs="?", metavar="MODEL", help=MODEL_HELP)

@@ -2,12 +2,11 @@
 
 import argparse
 import sys
-from typing import Any
 
 from .._text import table
 
 
-def add_parser(commands: Any) -> None:
+def add_parser(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser(
         "reproduce",
         help="recompute the tables and figures of the five source papers",

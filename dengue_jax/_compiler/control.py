@@ -6,10 +6,12 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from jax.extend.core import Jaxpr as OpenJaxpr
 from jax.extend.core import jaxprs_in_params
 
 from .._tracing import PROGRESS
-from .elementwise import EXPENSIVE, maximum, minimum
+from .._types import Jaxpr
+from .elementwise import COSTS, maximum, minimum
 from .graph import BOOL, INT, Graph, Node, Storage, select
 from .indexing import Window
 from .large.indexing import write_window
@@ -30,10 +32,11 @@ from .values import (
     writable,
 )
 
-Evaluate = Callable[[Graph, Any, Sequence[Value]], list[Value]]
+Evaluate = Callable[[Graph, Jaxpr, Sequence[Value]], list[Value]]
 
 # A loop of known length is unrolled while it stays under this many operations.
 _UNROLL_BUDGET = 1500
+_LONGEST_STATE = 256  # elements of a vector that is still kept in registers when written into
 
 
 class _Slot:
@@ -90,14 +93,14 @@ def _set_all(
         slot.set(value, where)
 
 
-def equations_in(jaxpr: Any) -> Iterator[Any]:
+def equations_in(jaxpr: Jaxpr | OpenJaxpr) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations_in(inner)
 
 
-def _carry_slots(graph: Graph, body: Any, carry: Sequence[Value]) -> list[_Slot]:
+def _carry_slots(graph: Graph, body: Jaxpr, carry: Sequence[Value]) -> list[_Slot]:
     """Slots for a loop's carry: in memory for large arrays that the body writes into."""
     written = {
         equation.outvars[0].aval.shape
@@ -105,7 +108,9 @@ def _carry_slots(graph: Graph, body: Any, carry: Sequence[Value]) -> list[_Slot]
         if equation.primitive.name.startswith(("scatter", "dynamic_update_slice"))
     }
     # A short vector of the same shape is far more likely a state than a record.
-    large = {s for s in written if prod(s) > LARGEST_IN_REGISTERS * (1 if len(s) > 1 else 8)}
+    large = {
+        s for s in written if prod(s) > (LARGEST_IN_REGISTERS if len(s) > 1 else _LONGEST_STATE)
+    }
     return [_Slot(graph, value, value.shape in large) for value in carry]
 
 
@@ -161,9 +166,9 @@ def _scan_groups(params: dict[str, Any]) -> tuple[int, int]:
     return len(consts), len(carry)
 
 
-def _rough_size(jaxpr: Any) -> int:
+def _rough_size(jaxpr: Jaxpr) -> int:
     """The operations that it unrolls to. One that holds a loop is not worth repeating."""
-    weights = dict.fromkeys(["while", "scan"], _UNROLL_BUDGET) | dict.fromkeys(EXPENSIVE, 25)
+    weights = dict.fromkeys(["while", "scan"], _UNROLL_BUDGET) | COSTS
     return sum(
         weights.get(equation.primitive.name, 1) * max(var.aval.size for var in equation.outvars)
         for equation in equations_in(jaxpr)
@@ -278,11 +283,11 @@ def _linear_solve(
     return evaluate(graph, jaxprs.solve, [*consts, *args[sum(const_lengths) :]])
 
 
-def _pass_on(graph: Graph, evaluate: Evaluate, *args: Value, **_: Any) -> list[Value]:
+def _pass_on(graph: Graph, evaluate: Evaluate, *args: Value, **_: object) -> list[Value]:
     return list(args)
 
 
-def _named(graph: Graph, evaluate: Evaluate, *args: Value, name: str, **_: Any) -> list[Value]:
+def _named(graph: Graph, evaluate: Evaluate, *args: Value, name: str, **_: object) -> list[Value]:
     if name == PROGRESS and not graph.in_lanes:
         share = in_registers(graph, args[0]).item()
         thousandths = minimum(maximum(share, share.like(0)), share.like(1)) * 1000

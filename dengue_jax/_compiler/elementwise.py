@@ -4,10 +4,10 @@ import math
 import operator
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import numpy as np
 from jax import lax
+from numpy.typing import DTypeLike
 
 from . import elementary
 from .graph import BOOL, Node, Unsupported, select
@@ -103,7 +103,7 @@ def _select(which: Node, *cases: Node) -> Node:
     return result
 
 
-def _bitcast(x: Node, *, new_dtype: Any) -> Node:
+def _bitcast(x: Node, *, new_dtype: DTypeLike) -> Node:
     if np.dtype(new_dtype).itemsize != x.dtype.itemsize:
         raise Unsupported("'bitcast_convert_type' between sizes")
     return x.view(checked_dtype(new_dtype))
@@ -117,7 +117,8 @@ def sorts_before(a: Node, b: Node) -> Node:
 _VECTOR_FUNCTIONS = "exp exp2 expm1 log log1p sin cos tan tanh logistic"
 # Rare in models, so left to the C library, one lane at a time.
 _LIBM_FUNCTIONS = "asin acos atan atan2 sinh cosh asinh acosh atanh cbrt erf erfc lgamma"
-EXPENSIVE = f"pow {_VECTOR_FUNCTIONS} {_LIBM_FUNCTIONS}".split()
+# Roughly how many operations each takes, if more than a few.
+COSTS = dict.fromkeys(f"pow {_VECTOR_FUNCTIONS} {_LIBM_FUNCTIONS}".split(), 25)
 
 RULES: dict[str, Callable[..., Node]] = {
     "add": add,

@@ -8,12 +8,13 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 from weakref import WeakSet
 
 import numpy as np
 
 Made = TypeVar("Made")
+Operand: TypeAlias = "Node | float | np.generic"  # a number takes the type of the other operand
 
 BOOL, INT, FLOAT = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
 
@@ -92,29 +93,29 @@ class Node:
     def holds(self, value: float) -> bool:
         return self.op == "constant" and bool(self.detail == value)
 
-    def like(self, value: Any) -> Node:
+    def like(self, value: Operand) -> Node:
         return value if isinstance(value, Node) else self.graph.constant(value, self.dtype)
 
-    def apply(self, op: str, *others: Any) -> Node:
+    def apply(self, op: str, *others: Operand) -> Node:
         dtype = BOOL if op in ("lt", "le", "eq", "ne") else self.dtype
         return self.graph.pure(op, dtype, self, *map(self.like, others))
 
-    def __add__(self, other: Any) -> Node:
+    def __add__(self, other: Operand) -> Node:
         return self.apply("add", other)
 
-    def __sub__(self, other: Any) -> Node:
+    def __sub__(self, other: Operand) -> Node:
         return self.apply("sub", other)
 
-    def __rsub__(self, other: Any) -> Node:
+    def __rsub__(self, other: Operand) -> Node:
         return self.like(other) - self
 
-    def __mul__(self, other: Any) -> Node:
+    def __mul__(self, other: Operand) -> Node:
         return self.apply("mul", other)
 
-    def __truediv__(self, other: Any) -> Node:
+    def __truediv__(self, other: Operand) -> Node:
         return self.apply("div", other)
 
-    def __rtruediv__(self, other: Any) -> Node:
+    def __rtruediv__(self, other: Operand) -> Node:
         return self.like(other) / self
 
     def __neg__(self) -> Node:
@@ -123,34 +124,34 @@ class Node:
     def __abs__(self) -> Node:
         return self.apply("abs")
 
-    def __and__(self, other: Any) -> Node:
+    def __and__(self, other: Operand) -> Node:
         return self.apply("and", other)
 
-    def __or__(self, other: Any) -> Node:
+    def __or__(self, other: Operand) -> Node:
         return self.apply("or", other)
 
-    def __xor__(self, other: Any) -> Node:
+    def __xor__(self, other: Operand) -> Node:
         return self.apply("xor", other)
 
     def __invert__(self) -> Node:
         return self ^ ~self.dtype.type(0)
 
-    def __lt__(self, other: Any) -> Node:
+    def __lt__(self, other: Operand) -> Node:
         return self.apply("lt", other)
 
-    def __le__(self, other: Any) -> Node:
+    def __le__(self, other: Operand) -> Node:
         return self.apply("le", other)
 
-    def __gt__(self, other: Any) -> Node:
+    def __gt__(self, other: Operand) -> Node:
         return self.like(other) < self
 
-    def __ge__(self, other: Any) -> Node:
+    def __ge__(self, other: Operand) -> Node:
         return self.like(other) <= self
 
     __radd__ = __add__
     __rmul__ = __mul__
 
-    def equals(self, other: Any) -> Node:
+    def equals(self, other: Operand) -> Node:
         return self.apply("eq", other)
 
     def is_nan(self) -> Node:
@@ -165,9 +166,10 @@ class Node:
         return self if dtype == self.dtype else self.graph.pure("bitcast", dtype, self)
 
 
-def select(condition: Node, yes: Any, no: Any) -> Node:
+def select(condition: Node, yes: Operand, no: Operand) -> Node:
     """One of `yes` and `no` may be a plain number."""
     model = yes if isinstance(yes, Node) else no
+    assert isinstance(model, Node)
     return condition.graph.pure("select", model.dtype, condition, model.like(yes), model.like(no))
 
 
@@ -250,11 +252,11 @@ class Graph:
         self.stored_outputs: dict[int, Storage] = {}
         self.root = self.region = Region("root")
         self.size = 0
-        self._known: dict[tuple[Any, ...], Node] = {}
+        self._known: dict[Hashable, Node] = {}
         self._remembered: dict[Hashable, tuple[Region, Any]] = {}
         self.mask = self.anchor = self.constant(True, BOOL)
 
-    def constant(self, value: Any, dtype: np.dtype) -> Node:
+    def constant(self, value: float | np.generic, dtype: np.dtype) -> Node:
         with np.errstate(over="ignore"):
             scalar = dtype.type(value)
         key = (dtype, scalar.tobytes())

@@ -25,7 +25,7 @@ class Window:
     """A block of an array, at a start that is clamped so that the block lies inside it."""
 
     def __init__(
-        self, graph: Graph, shape: Sequence[int], sizes: Sequence[int], starts: dict[int, Any]
+        self, graph: Graph, shape: Sequence[int], sizes: Sequence[int], starts: Within
     ) -> None:
         self.graph = graph
         self.strides = [prod(shape[axis + 1 :]) for axis in range(len(shape))]
@@ -80,7 +80,7 @@ class Window:
         target: Held,
         within: Within,
         value: Node,
-        where: Any = True,
+        where: Node | bool = True,
         combine: Callable[[Node, Node], Node] | None = None,
     ) -> None:
         offset = self.offset(within)
@@ -96,7 +96,7 @@ class Window:
     def read_all(self, source: Held, shape: tuple[int, ...]) -> np.ndarray:
         return array_of([self.read(source, dict(enumerate(i))) for i in np.ndindex(shape)], shape)
 
-    def write_all(self, target: Held, update: np.ndarray, where: Any = True) -> None:
+    def write_all(self, target: Held, update: np.ndarray, where: Node | bool = True) -> None:
         for index in np.ndindex(update.shape):
             self.write(target, dict(enumerate(index)), update.item(index), where)
 
@@ -110,7 +110,9 @@ def _target(graph: Graph, operand: Held, positions: Sequence[Node]) -> Held:
     return operand.copy()
 
 
-def _dynamic_slice(graph: Graph, out: Aval, operand: Held, *starts: np.ndarray, **_: Any) -> Value:
+def _dynamic_slice(
+    graph: Graph, out: Aval, operand: Held, *starts: np.ndarray, **_: object
+) -> Value:
     window = Window(graph, operand.shape, out.shape, dict(enumerate(x.item() for x in starts)))
     return window.read_all(operand, out.shape)
 
@@ -163,7 +165,7 @@ class Addressing:
     ) -> tuple[Window, Within]:
         """An element's window and its place in it. `row_fn` reads a row of the indices."""
         batch = tuple(i for dim, i in enumerate(index) if dim not in self.window_dims)
-        starts: dict[int, Any] = dict(zip(self.start_axes, row_fn(batch), strict=True))
+        starts: dict[int, Node | int] = dict(zip(self.start_axes, row_fn(batch), strict=True))
         starts |= {axis: batch[dim] for axis, dim in self.batching.items()}
         pairs = zip(self.window_axes, self.window_dims, strict=True)
         return Window(graph, self.shape, self.sizes, starts), {a: index[dim] for a, dim in pairs}

@@ -32,9 +32,7 @@ from .values import (
 )
 
 _CHEAP_TO_REPEAT = 2  # operations an element; a dearer array that is used twice is stored
-_COSTS = dict.fromkeys(["div", "sqrt", "rsqrt", "rem"], 8) | dict.fromkeys(
-    elementwise.EXPENSIVE, 25
-)
+_COSTS = dict.fromkeys(["div", "sqrt", "rsqrt", "rem"], 8) | elementwise.COSTS
 # Primitives whose implementation is itself a JAX function. Diffrax's stage loop uses this one.
 _WRITTEN_IN_JAX = ("maybe_set",)
 

@@ -11,10 +11,9 @@ a record that each lane writes at its own pace, and that is an output, is [lane]
 """
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from itertools import count
-from typing import Any
 
 import numpy as np
 
@@ -103,7 +102,7 @@ class Emitter:
         )
         self._scalars: dict[Node, str] = {}  # of the integers that are the same in every lane
         self._numbers = count()
-        self._names: dict[Any, str] = {}
+        self._names: dict[Hashable, str] = {}
         self._globals: dict[str, None] = {}
         self._entry: list[str] = []
         self._lines: list[str] = []
@@ -405,7 +404,7 @@ class Emitter:
         address = self._let(f"getelementptr i64, ptr {array}, i64 {position}")
         return self._let(f"load {kind}, ptr {address}")
 
-    def _element(self, base: str, dtype: np.dtype, *terms: tuple[Any, Any]) -> str:
+    def _element(self, base: str, dtype: np.dtype, *terms: tuple[int | str, int | str]) -> str:
         """The address of the element at the sum of the products in `terms`."""
         for a, b in terms:
             offset = self._let(f"mul i64 {a}, {b}")

@@ -5,6 +5,7 @@ from math import prod
 
 import numpy as np
 
+from .._tracing import float_type, precision
 from .._types import Aval, Jaxpr
 from . import elementwise
 from .control import equations_in
@@ -35,7 +36,9 @@ def lower(jaxpr: Jaxpr, shared: Collection[int] = (), *, has_fma: bool, in_lanes
     prefers_loops = _array_work(jaxpr) > _MOST_UNROLLED_WORK
     graph = Graph(has_fma=has_fma, in_lanes=in_lanes, prefers_loops=prefers_loops)
     args = [_argument(graph, i, aval, i in shared) for i, aval in enumerate(jaxpr.in_avals)]
-    for i, result in enumerate(evaluate(graph, jaxpr, args)):
+    with precision(float_type(jaxpr)):  # some primitives are traced as they are met
+        results = evaluate(graph, jaxpr, args)
+    for i, result in enumerate(results):
         if isinstance(result, np.ndarray):
             for j, node in enumerate(result.flat):
                 graph.effect("output", node.dtype, node, detail=(i, j))

@@ -2,9 +2,8 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from typing import Any
 
-from .graph import Graph, Node, Region
+from .graph import Graph, Node, Region, Storage, Variable
 
 _WRITES = ("assign", "store", "fill")
 _READS = ("read", "load", "output_buffer")
@@ -26,7 +25,7 @@ def optimise(graph: Graph) -> None:
 
 
 def _prune(graph: Graph) -> None:
-    writes: defaultdict[Any, list[Node]] = defaultdict(list)
+    writes: defaultdict[Variable | Storage, list[Node]] = defaultdict(list)
     pending: list[Node | Region] = []
     for node in nodes_in(graph.root):
         if node.op in _WRITES:

@@ -8,6 +8,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from jax.lax import DotDimensionNumbers
 
 from .._types import Aval
 from .elementwise import add, maximum, minimum, multiply, sorts_before
@@ -18,14 +19,14 @@ Combine = Callable[[Node, Node], Node]
 
 
 def _broadcast(
-    graph: Graph, out: Aval, x: np.ndarray, *, broadcast_dimensions: Sequence[int], **_: Any
+    graph: Graph, out: Aval, x: np.ndarray, *, broadcast_dimensions: Sequence[int], **_: object
 ) -> np.ndarray:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
     return np.broadcast_to(x.reshape([sizes.get(i, 1) for i in range(out.ndim)]), out.shape)
 
 
 def _reshape(
-    graph: Graph, out: Aval, x: np.ndarray, *, dimensions: Sequence[int] | None, **_: Any
+    graph: Graph, out: Aval, x: np.ndarray, *, dimensions: Sequence[int] | None, **_: object
 ) -> np.ndarray:
     return (x if dimensions is None else x.transpose(dimensions)).reshape(out.shape)
 
@@ -36,7 +37,12 @@ def _slice(graph: Graph, out: Aval, x: np.ndarray, **params: Any) -> np.ndarray:
 
 
 def _pad(
-    graph: Graph, out: Aval, x: np.ndarray, fill: np.ndarray, *, padding_config: Any
+    graph: Graph,
+    out: Aval,
+    x: np.ndarray,
+    fill: np.ndarray,
+    *,
+    padding_config: Sequence[tuple[int, int, int]],
 ) -> np.ndarray:
     result = array_of(fill.item(), out.shape)
     for index in np.ndindex(x.shape):
@@ -46,11 +52,11 @@ def _pad(
     return result
 
 
-def _iota(graph: Graph, out: Aval, *, dimension: int, **_: Any) -> Value:
+def _iota(graph: Graph, out: Aval, *, dimension: int, **_: object) -> Value:
     return constants(graph, np.indices(out.shape)[dimension], out.dtype)
 
 
-def _empty(graph: Graph, out: Aval, **_: Any) -> np.ndarray:
+def _empty(graph: Graph, out: Aval, **_: object) -> np.ndarray:
     return array_of(graph.constant(0, np.dtype(out.dtype)), out.shape)
 
 
@@ -75,7 +81,7 @@ def pairwise(combine: Combine, nodes: Sequence[Node]) -> Node:
 
 
 def _reduction(combine: Combine, if_empty: float) -> Callable[..., Value]:
-    def rule(graph: Graph, out: Aval, x: np.ndarray, *, axes: Sequence[int], **_: Any) -> Value:
+    def rule(graph: Graph, out: Aval, x: np.ndarray, *, axes: Sequence[int], **_: object) -> Value:
         if x.size == 0:
             return constants(graph, np.full(out.shape, if_empty), out.dtype)
         return array_of([pairwise(combine, list(row)) for row in _rows(x, axes)], out.shape)
@@ -98,7 +104,7 @@ def displaces(beats: Combine, new: Node, best: Node) -> Node:
 
 def _position_of(beats: Combine) -> Callable[..., np.ndarray]:
     def rule(
-        graph: Graph, out: Aval, x: np.ndarray, *, axes: Sequence[int], **_: Any
+        graph: Graph, out: Aval, x: np.ndarray, *, axes: Sequence[int], **_: object
     ) -> np.ndarray:
         positions = []
         for row in _rows(x, axes):
@@ -113,7 +119,7 @@ def _position_of(beats: Combine) -> Callable[..., np.ndarray]:
 
 
 def _sort(
-    graph: Graph, out: Aval, *operands: np.ndarray, dimension: int, num_keys: int, **_: Any
+    graph: Graph, out: Aval, *operands: np.ndarray, dimension: int, num_keys: int, **_: object
 ) -> list[np.ndarray]:
     """Odd-even transposition, which is stable and has no data-dependent branch."""
     tables = [_rows(x, [dimension]).copy() for x in operands]
@@ -135,7 +141,13 @@ def _sort(
 
 
 def _dot(
-    graph: Graph, out: Aval, a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, **_: Any
+    graph: Graph,
+    out: Aval,
+    a: np.ndarray,
+    b: np.ndarray,
+    *,
+    dimension_numbers: DotDimensionNumbers,
+    **_: object,
 ) -> np.ndarray:
     contracted, batched = dimension_numbers
     dtype = np.dtype(out.dtype)

@@ -75,7 +75,9 @@ def test_the_start_decides_the_basin(backend):
     ds = dj.sweep(
         model, dj.points({"initial_x": x, "initial_v": v}), outputs="endemic_x", backend=backend
     )
-    np.testing.assert_allclose(ds.endemic_x, [long_run(field, y, 200, 1e-11)[0] for y in np.c_[x, v]])
+    np.testing.assert_allclose(
+        ds.endemic_x, [long_run(field, y, 200, 1e-11)[0] for y in np.c_[x, v]]
+    )
 
 
 def test_a_trough_too_deep_for_the_run_is_not_taken_for_the_end():

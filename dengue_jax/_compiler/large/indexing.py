@@ -44,7 +44,7 @@ def write_window(graph: Graph, target: Buffer, update: Value, starts: dict[int, 
         window.write(target, dict(enumerate(index)), new.at(index))
 
 
-def _dynamic_slice(graph: Graph, out: Aval, operand: Value, *starts: Value, **_: Any) -> Lazy:
+def _dynamic_slice(graph: Graph, out: Aval, operand: Value, *starts: Value, **_: object) -> Lazy:
     return window_of(graph, operand, out.shape, _starts(graph, starts))
 
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from math import prod
-from typing import Any
 
 import numpy as np
+from jax.lax import DotDimensionNumbers
 
 from ..._types import Aval
 from ..elementwise import add, minimum, multiply
@@ -61,13 +61,21 @@ def _neutral(graph: Graph, start: float, dtype: np.dtype) -> Node:
 
 
 def _reduction(combine: Combine, start: float) -> Callable[..., Lazy]:
-    def rule(graph: Graph, out: Aval, x: Lazy, *, axes: Sequence[int], **_: Any) -> Lazy:
+    def rule(graph: Graph, out: Aval, x: Lazy, *, axes: Sequence[int], **_: object) -> Lazy:
         return _reduced(graph, _last(x, axes), out, combine, start)
 
     return rule
 
 
-def _dot(graph: Graph, out: Aval, a: Lazy, b: Lazy, *, dimension_numbers: Any, **_: Any) -> Lazy:
+def _dot(
+    graph: Graph,
+    out: Aval,
+    a: Lazy,
+    b: Lazy,
+    *,
+    dimension_numbers: DotDimensionNumbers,
+    **_: object,
+) -> Lazy:
     (summed, batch), dtype = dimension_numbers, np.dtype(out.dtype)
     ordered = []
     for x, inner, outer in zip((a, b), summed, batch, strict=True):
@@ -102,7 +110,7 @@ def _cumulative(combine: Combine, start: float) -> Callable[..., Lazy]:
 
 
 def _position_of(beats: Combine) -> Callable[..., Lazy]:
-    def rule(graph: Graph, out: Aval, x: Lazy, *, axes: Sequence[int], **_: Any) -> Lazy:
+    def rule(graph: Graph, out: Aval, x: Lazy, *, axes: Sequence[int], **_: object) -> Lazy:
         x, dtype = _last(x, axes), np.dtype(out.dtype)
         with (
             fresh(graph, out.shape, dtype, x.depth, x.is_uniform) as buffer,

@@ -162,7 +162,7 @@ def stacked(graph: Graph, parts: Sequence[Value], axis: int = 0) -> Lazy:
 
 
 def _reshape(
-    graph: Graph, out: Aval, x: Lazy, *, dimensions: Sequence[int] | None, **_: Any
+    graph: Graph, out: Aval, x: Lazy, *, dimensions: Sequence[int] | None, **_: object
 ) -> Lazy:
     return reshaped(graph, x if dimensions is None else transposed(x, dimensions), out.shape)
 
@@ -185,14 +185,16 @@ def _unstack(graph: Graph, out: Aval, x: Lazy, *, axis: int) -> list[Lazy]:
     return [reshaped(graph, _along(x, axis, i, 1), out.shape) for i in range(x.shape[axis])]
 
 
-def _tile(graph: Graph, out: Aval, x: Lazy, **_: Any) -> Lazy:
+def _tile(graph: Graph, out: Aval, x: Lazy, **_: object) -> Lazy:
     def to_source(index: Index) -> list[Node]:
         return [i.apply("rem", size) for i, size in zip(index, x.shape, strict=True)]
 
     return viewed(forced(graph, x), out.shape, to_source)
 
 
-def _pad(graph: Graph, out: Aval, x: Lazy, fill: Lazy, *, padding_config: Any) -> Lazy:
+def _pad(
+    graph: Graph, out: Aval, x: Lazy, fill: Lazy, *, padding_config: Sequence[tuple[int, int, int]]
+) -> Lazy:
     def at(index: Index) -> Node:
         inside: Any = True
         source = []
@@ -210,12 +212,12 @@ def _pad(graph: Graph, out: Aval, x: Lazy, fill: Lazy, *, padding_config: Any) -
     return combined(out.shape, out.dtype, [x, fill], at, 1)
 
 
-def _iota(graph: Graph, out: Aval, *, dimension: int, **_: Any) -> Lazy:
+def _iota(graph: Graph, out: Aval, *, dimension: int, **_: object) -> Lazy:
     dtype = np.dtype(out.dtype)
     return Lazy(out.shape, dtype, lambda index: index[dimension].astype(dtype), 0, True)
 
 
-def _empty(graph: Graph, out: Aval, **_: Any) -> Value:
+def _empty(graph: Graph, out: Aval, **_: object) -> Value:
     return repeated(graph, graph.constant(0, np.dtype(out.dtype)), out.shape)
 
 
