@@ -7,11 +7,13 @@ from ._errors import InputError as InputError
 from ._model.flows import birth as birth
 from ._model.flows import death as death
 from ._model.flows import infection as infection
+from ._model.flows import transfer as transfer
 from ._model.flows import transition as transition
 from ._model.forcing import pulse as pulse
 from ._model.forcing import seasonal as seasonal
 from ._model.model import Model as Model
 from ._model.quantities import Compartment as Compartment
+from ._model.quantities import Observable as Observable
 from ._model.quantities import Parameter as Parameter
 from ._point.series import series as series
 from ._store.reading import open as open

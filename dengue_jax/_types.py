@@ -8,11 +8,15 @@ from jax import Array
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
+Shape: TypeAlias = tuple[int, ...]
+Dims: TypeAlias = tuple[str, ...]  # the names of an array's axes
+
 # Inside the function of one point.
 Scalar: TypeAlias = Array  # of shape ()
 Number: TypeAlias = Array | float  # a scalar that may be known before tracing
 Scalars: TypeAlias = Sequence[Scalar]
-State: TypeAlias = Array  # a vector, with an entry for each compartment
+Arrays: TypeAlias = Sequence[Array]  # one for each compartment or flow, in its own shape
+State: TypeAlias = Array  # a flat vector of all the compartments
 Values: TypeAlias = Mapping[str, Scalar]  # every parameter and every initial_<compartment>
 Pieces: TypeAlias = tuple[Scalar, ...]  # the current piece of each forcing
 

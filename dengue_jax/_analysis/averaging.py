@@ -50,7 +50,10 @@ def average(equations: Equations, p: Values, function: Callable[[Scalar, Pieces]
     shapes = jax.eval_shape(function, start, pieces)
     zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     lookout = lookout_on_rates(equations, tuple(sorted(p)))
-    y, values = [jnp.ones(())] * len(equations.index), [jnp.asarray(p[x], float) for x in sorted(p)]
+    y, values = (
+        list(map(jnp.ones, equations.packing.shapes)),
+        [jnp.asarray(p[x], float) for x in sorted(p)],
+    )
     if lookout.reads_state:  # which only `function` knows
         y, values = [], []
         lookout = Lookout(lambda t, _, pieces: function(t, pieces), (start, y, pieces), period)

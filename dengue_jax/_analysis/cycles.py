@@ -12,6 +12,7 @@ from .._model.equations import Equations
 from .._solve.lanes import where
 from .._solve.loop import Observer, Step
 from .._solve.observers import Extreme, Peak, empty_columns, write_columns, write_row
+from .._solve.watched import Watched
 from .populations import populations, positions_of
 
 LONGEST_PERIOD = 32
@@ -41,12 +42,13 @@ class Cycles(Observer):
     first: Array
     last: Array
     count: int
-    strobed: Sequence[int]
+    strobed: Sequence[Watched]
     extremes: Sequence[Extreme]
     tail_width: int
 
     def start(self, t: Array, y: Array) -> CycleRecord:
-        columns = empty_columns(len(self.strobed) + len(self.extremes), self.count)
+        followed = [*self.strobed, *(extreme.watched for extreme in self.extremes)]
+        columns = empty_columns([x.size for x in followed], self.count)
         tail = jnp.full((TAIL, self.tail_width), jnp.nan, y.dtype)
         return CycleRecord(self.first, [e.start(t, y) for e in self.extremes], columns, tail)
 
@@ -63,7 +65,7 @@ class Cycles(Observer):
         boundary, peaks, columns, tail = record
         # The margin lets the end of the run stand for a boundary that rounding put just after it.
         now = now & (t >= (boundary - 4 * jnp.finfo(t.dtype).eps * boundary) * self.length)
-        values = [*(y[i] for i in self.strobed), *(peak.value for peak in peaks)]
+        values = [*(x.value(t, y) for x in self.strobed), *(peak.value for peak in peaks)]
         columns = write_columns(columns, (boundary - self.first - 1).astype(int), values, now)
         if tail.size:
             position = (boundary - self.last + TAIL - 1).astype(int)

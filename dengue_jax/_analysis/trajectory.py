@@ -1,5 +1,6 @@
 """Everything that one solve through time can report, gathered in that one solve."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from types import ModuleType
@@ -9,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._model.dims import Packing
 from .._model.equations import Equations
 from .._model.forcing import YEAR
 from .._solve.loop import Observer, integrate
 from .._solve.methods import Method
-from .._solve.model_system import model_system
+from .._solve.model_system import model_system, watched
 from .._solve.observers import AfterBurnIn, Saves, Totals
 from .._solve.peaks import DatedExtreme, Extreme
 from .._solve.system import Limits
@@ -25,7 +27,7 @@ from .troughs import DeepTroughs
 
 
 class Quantity(NamedTuple):
-    """Such as ("peak", "I_h"). `target` is a compartment, a named flow, or empty."""
+    """Such as ("peak", "I_h"). `target` is a compartment, an observable, a named flow, or empty."""
 
     kind: str
     target: str = ""
@@ -73,17 +75,23 @@ def trajectory(
     def targets(*kinds: str) -> list[str]:
         return list(dict.fromkeys(target for kind, target in wanted if kind in kinds))
 
-    index, size = equations.index, len(equations.index)
-    flows, means = targets("total", "amount"), targets("mean")
-    system = model_system(equations, p, flows, [index[name] for name in means])
+    size, flows = equations.size, targets("total", "amount")
+    # Steps resolve an observable only if it is integrated, so its extremes need that too.
+    resolved = targets("mean", "peak", "peak_day", "min", "yearly_peak")
+    means = [name for name in resolved if name in equations.observables]
+    means += [name for name in targets("mean") if name in equations.index]
+    system = model_system(equations, p, flows, means)
+    integrated = Packing(tuple(map(equations.shape_of, [*flows, *means])))
+    known = {*equations.index, *equations.observables}
+    followed = {name: watched(equations, p, name) for _, name in wanted if name in known}
     y0 = equations.initial(p)
 
     observers: dict[str | tuple[str, str], Observer] = {}
     if targets("total", "mean"):
         observers["totals"] = Totals(system.integrals)
-    observers |= {("peak", name): Extreme(index[name]) for name in targets("peak")}
-    observers |= {("peak", name): DatedExtreme(index[name]) for name in targets("peak_day")}
-    observers |= {("min", name): Extreme(index[name], -1) for name in targets("min")}
+    observers |= {("peak", name): Extreme(followed[name]) for name in targets("peak")}
+    observers |= {("peak", name): DatedExtreme(followed[name]) for name in targets("peak_day")}
+    observers |= {("min", name): Extreme(followed[name], -1) for name in targets("min")}
     restarted = list(observers) if horizon.has_burn_in else []
     observers |= {key: AfterBurnIn(observers[key], times.burn_in) for key in restarted}
 
@@ -91,10 +99,17 @@ def trajectory(
     if saved:
 
         def row(t: Array, y: Array, integrals: Array) -> list[Array]:
-            values = {Quantity("series", name): y[index[name]] for name in targets("series")}
-            values |= {Quantity("amount", name): integrals[i] for i, name in enumerate(flows)}
+            values = {
+                Quantity("series", name): followed[name].value(t, y) for name in targets("series")
+            }
+            values |= {
+                Quantity("amount", name): integrated.part(integrals, i)
+                for i, name in enumerate(flows)
+            }
             if targets("r_effective"):
-                values[Quantity("r_effective")] = r_effective(equations, p, t, list(y[:size]))
+                values[Quantity("r_effective")] = r_effective(
+                    equations, p, t, equations.split(y[:size])
+                )
             return [values[quantity] for quantity in saved]
 
         def save_time(row: Array) -> Array:
@@ -104,7 +119,8 @@ def trajectory(
                 ]
             return jnp.minimum(times.burn_in + row * times.save_every, times.days)
 
-        observers["saves"] = Saves(horizon.saves, save_time, row, len(saved), system.integrals)
+        widths = [math.prod(equations.shape_of(name)) if name else 1 for _, name in saved]
+        observers["saves"] = Saves(horizon.saves, save_time, row, widths, system.integrals)
 
     by_cycle = [
         Quantity(kind, name) for kind in ("strobe", "yearly_peak") for name in targets(kind)
@@ -114,19 +130,20 @@ def trajectory(
             cycle_length(equations),
             *whole_cycles(times, cycle_length(equations)),
             count=horizon.cycles,
-            strobed=[index[name] for name in targets("strobe")],
-            extremes=[Extreme(index[name]) for name in targets("yearly_peak")],
+            strobed=[followed[name] for name in targets("strobe")],
+            extremes=[Extreme(followed[name]) for name in targets("yearly_peak")],
             tail_width=size if targets("tail") else 0,
         )
     if equations.infected and y0[0].dtype == jnp.float64:
         tangents = [size + equations.dynamic.index(i) for i in equations.infected]
-        observers["troughs"] = DeepTroughs(equations.infected, tangents * len(targets("lyapunov")))
+        infected = equations.positions(equations.infected)
+        observers["troughs"] = DeepTroughs(infected, tangents * len(targets("lyapunov")))
     if targets("lyapunov"):
         system, y0 = with_tangent(equations, system, y0)
         observers["lyapunov"] = Lyapunov(equations, *map(jnp.asarray, (times.burn_in, times.days)))
 
     solution = integrate(
-        system, jnp.stack(y0), (0.0, times.days), method, limits, [*observers.values()]
+        system, equations.join(y0), (0.0, times.days), method, limits, [*observers.values()]
     )
     records = dict(zip(observers, solution.records, strict=True))
     records |= {key: records[key][1] for key in restarted}
@@ -136,7 +153,7 @@ def trajectory(
     def value(kind: str, name: str) -> Array:
         match kind:
             case "final":
-                return solution.y[index[name]]
+                return followed[name].value(jnp.asarray(times.days), solution.y)
             case "peak":
                 return records["peak", name].value
             case "peak_day":
@@ -144,11 +161,10 @@ def trajectory(
             case "min":
                 return -records["min", name].value
             case "total":
-                return records["totals"][flows.index(name)]
+                return integrated.part(records["totals"], flows.index(name))
             case "mean":
-                return records["totals"][len(flows) + means.index(name)] / (
-                    times.days - times.burn_in
-                )
+                total = integrated.part(records["totals"], len(flows) + means.index(name))
+                return total / (times.days - times.burn_in)
             case "strobe" | "yearly_peak":
                 return records["cycles"].columns[by_cycle.index(Quantity(kind, name))]
             case "tail":

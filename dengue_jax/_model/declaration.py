@@ -1,21 +1,25 @@
 """The one view of a model that the layers above have."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from .._types import Number, Scalar
+from .._types import Dims, Number, Scalar, Shape
+from .dims import Labels, shape_of
+from .elements import InputTable
 from .forcing import Forcing
-from .quantities import NON_NEGATIVE, Compartment, Namespace, Parameter
+from .quantities import NON_NEGATIVE, Compartment, Namespace, Observable, Parameter
 
 INITIAL_PREFIX = "initial_"
+MOST_ENTRIES = 10_000_000  # of one parameter or flow, which each point in progress may hold
 
 
 @dataclass(frozen=True, eq=False)
 class Declaration:
     """All that a `Model` states, at the moment when it is used.
 
-    `function` returns a list of flows or, unless `has_flows`, a dict of derivatives.
+    `function` returns a list of flows or, unless `has_flows`, a dict of derivatives. A default that
+    is not a function has the shape of its dims.
     """
 
     name: str
@@ -28,15 +32,32 @@ class Declaration:
     period: float | None
     disease_free: Callable[[Namespace], Mapping[str, Number]] | None
     forcings: tuple[tuple[str, Forcing], ...]
-    presets: Mapping[str, Mapping[str, float]]
+    presets: Mapping[str, Mapping[str, object]]
+    dims: Labels = field(default_factory=dict)
+    observables: Mapping[str, Observable] = field(default_factory=dict)
+
+    def shape(self, dims: Dims) -> Shape:
+        return shape_of(dims, self.dims)
 
     @cached_property
-    def inputs(self) -> dict[str, Parameter]:
+    def dims_by_name(self) -> dict[str, Dims]:
+        """Of each compartment, parameter and observable."""
+        entries = self.compartments, self.params, self.observables
+        return {name: entry.dims or () for group in entries for name, entry in group.items()}
+
+    @cached_property
+    def has_arrays(self) -> bool:
+        return any(entry.dims for entry in self.inputs.values())
+
+    @cached_property
+    def inputs(self) -> InputTable:
         """All that can be set or swept: the parameters, and `initial_<compartment>`."""
         starts = {}
         for name, compartment in self.compartments.items():
-            start = Parameter(compartment.initial, compartment.unit, f"initial {name}")
+            start = Parameter(
+                compartment.initial, compartment.unit, f"initial {name}", dims=compartment.dims
+            )
             starts[INITIAL_PREFIX + name] = (
                 replace(start, bounds=NON_NEGATIVE) if self.has_flows else start
             )
-        return {**self.params, **starts}
+        return InputTable({**self.params, **starts}, self.dims)

@@ -5,7 +5,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from .._errors import listing
 from .._text import table
+from .._types import Dims
 from .declaration import Declaration
 from .equations import Equations
 
@@ -13,7 +17,15 @@ Section = tuple[str, Sequence[str], list[list[str]]]
 
 
 def _number(value: Any) -> str:
-    return "from parameters" if callable(value) else f"{float(value):.7g}"
+    if callable(value):
+        return "from parameters"
+    numbers = np.asarray(list(value.values()) if isinstance(value, dict) else value, float)
+    low, high = numbers.min(), numbers.max()
+    return f"{low:.7g}" if low == high else f"{low:.4g} to {high:.4g}"
+
+
+def _with_dims(name: str, dims: Dims | None) -> str:
+    return f"{name}[{', '.join(dims)}]" if dims else name
 
 
 def _range(low: float, high: float) -> str:
@@ -25,12 +37,30 @@ def _range(low: float, high: float) -> str:
 def _sections(equations: Equations) -> list[Section]:
     model = equations.model
     compartments = [
-        [name, _number(c.initial), c.unit, "yes" if name in model.infected else "", c.meaning]
+        [
+            _with_dims(name, c.dims),
+            _number(c.initial),
+            c.unit,
+            "yes" if name in model.infected else "",
+            c.meaning,
+        ]
         for name, c in model.compartments.items()
     ]
-    flows = [[e.kind, e.source or "", e.target or "", e.name or ""] for e in equations.edges or ()]
+    flows = [
+        [
+            f"transfer along {e.along}" if e.along else e.kind,
+            e.source or "",
+            e.target or "",
+            e.name or "",
+        ]
+        for e in equations.edges or ()
+    ]
+    dims = [[dim, str(len(labels)), listing(labels, 6)] for dim, labels in model.dims.items()]
+    observables = [
+        [_with_dims(key, x.dims), x.unit, x.meaning] for key, x in model.observables.items()
+    ]
     params = [
-        [name, _number(p.default), p.unit, _range(*p.bounds), p.meaning]
+        [_with_dims(name, p.dims), _number(p.default), p.unit, _range(*p.bounds), p.meaning]
         for name, p in model.params.items()
     ]
     forcings = [[name, type(forcing).__name__.lower()] for name, forcing in model.forcings]
@@ -39,8 +69,10 @@ def _sections(equations: Equations) -> list[Section]:
         for name, values in model.presets.items()
     ]
     sections: list[Section] = [
+        ("Dims", ["name", "size", "labels"], dims),
         ("Compartments", ["name", "initial", "unit", "infected", "meaning"], compartments),
         ("Flows", ["kind", "from", "to", "name"], flows),
+        ("Observables", ["name", "unit", "meaning"], observables),
         ("Parameters", ["name", "default", "unit", "range", "meaning"], params),
         ("Forcing", ["parameter", "follows"], forcings),
         ("Presets", ["name", "values"], presets),

@@ -1,4 +1,4 @@
-"""A model as the numerics see it: plain functions of lists of scalars."""
+"""A model as the numerics see it: functions of lists, with an array for each compartment."""
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,14 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._errors import InputError
-from .._types import Equation, Jaxpr, Number, Pieces, Scalars, Values
+from .._types import Arrays, Dims, Equation, Jaxpr, Number, Pieces, Shape, Values
 from .declaration import INITIAL_PREFIX, Declaration
+from .dims import Packing, join
+from .edges import Edge
 from .forcing import Forcing
 from .jaxprs import all_equations, dependence, switches
-from .quantities import Namespace
+from .resolving import Lazy, Resolver
 from .roots import is_root, with_finite_slopes
 from .snapshots import Snapshot
-from .tracing import Edge, fingerprint, scalar, trace
+from .tracing import fingerprint, trace
 
 # Among a point's values, this before a name marks a default that follows a forcing. The entry is
 # what is added to it, which is zero but may have a derivative.
@@ -67,6 +69,7 @@ class Equations:
     fingerprint: str
     period: float | None = None
     laws: tuple[tuple[float, ...], ...] = ()
+    observables: Mapping[str, Jaxpr] = field(default_factory=dict, compare=False)
     _unseen: tuple[Hashable, ...] = ()  # by the fingerprint
     _in_float64: "Equations | None" = field(default=None, compare=False)
 
@@ -79,6 +82,7 @@ class Equations:
             found.rates,
             found.edges,
             fingerprint(found),
+            observables=found.observables,
             _unseen=found.unseen,
             _in_float64=exact,
         )
@@ -98,6 +102,40 @@ class Equations:
         return {name: i for i, name in enumerate(self.model.compartments)}
 
     @property
+    def has_arrays(self) -> bool:
+        return self.model.has_arrays
+
+    @cached_property
+    def packing(self) -> Packing:
+        return Packing(tuple(map(self.shape_of, self.index)))
+
+    @property
+    def size(self) -> int:
+        return self.packing.size
+
+    def split(self, flat: Array) -> list[Array]:
+        return self.packing.split(flat)
+
+    join = staticmethod(join)
+
+    def positions(self, compartments: Iterable[int]) -> list[int]:
+        return self.packing.positions(compartments)
+
+    def dims_of(self, name: str) -> Dims:
+        """For a compartment, an observable, or the flows of that name."""
+        if name in self.model.dims_by_name:
+            return self.model.dims_by_name[name]
+        named = [edge.dims for edge in self.edges or () if edge.name == name]
+        return tuple(dim for dim in named[0] if all(dim in dims for dims in named))
+
+    def shape_of(self, name: str) -> Shape:
+        return self.model.shape(self.dims_of(name))
+
+    @property
+    def observable_names(self) -> list[str]:
+        return list(self.observables)
+
+    @property
     def infected(self) -> list[int]:
         return [i for name, i in self.index.items() if name in self.model.infected]
 
@@ -111,12 +149,16 @@ class Equations:
 
     def resolve(self, given: Values, nudges: Values | None = None) -> dict[str, Array]:
         """Every input: as `given`, or else its default. `nudges` are added, to differentiate by."""
-        nudges = nudges or {}
+        resolver = Resolver(self.model, given, nudges or {})
         follows = {
-            _FOLLOWS + name: nudges.get(name, jnp.zeros(()))
-            for name in self.derived_from(self._passed_on, given)
+            _FOLLOWS + name: resolver.nudged(name, jnp.zeros(self.shape_of(name)))
+            for name in self.following(given)
         }
-        return _Resolver(self.model, given, nudges).all() | follows
+        return resolver.all() | follows
+
+    def following(self, given: Collection[str]) -> list[str]:
+        """The parameters whose defaults follow a forcing."""
+        return self.derived_from(self._passed_on, given)
 
     def initial(self, p: Values) -> list[Array]:
         return [p[INITIAL_PREFIX + name] for name in self.index]
@@ -128,12 +170,21 @@ class Equations:
 
         return Schedule([(name, f, numbers(name, f)) for name, f in self.forcings])
 
-    def rates(self, t: Number, y: Scalars, p: Values, pieces: Pieces) -> list[Array]:
+    def rates(self, t: Number, y: Arrays, p: Values, pieces: Pieces) -> list[Array]:
         # A stage of a step may stray just below zero, where a root is undefined.
         y = [jnp.where(x < 0, 0, x) if self._under_a_root >> i & 1 else x for i, x in enumerate(y)]
         return with_finite_slopes(self.jaxpr, self.arguments(t, y, p, pieces))
 
-    def arguments(self, t: Number, y: Scalars, p: Values, pieces: Pieces) -> list[Array]:
+    def observe(self, name: str, t: Number, y: Arrays, p: Values, pieces: Pieces) -> Array:
+        """The value of a compartment or an observable."""
+        if name in self.index:
+            return y[self.index[name]]
+        jaxpr = self.observables[name]
+        if self.edges is not None and any(map(is_root, all_equations(jaxpr))):
+            y = [jnp.where(x < 0, 0, x) for x in y]
+        return with_finite_slopes(jaxpr, self.arguments(t, y, p, pieces))[0]
+
+    def arguments(self, t: Number, y: Arrays, p: Values, pieces: Pieces) -> list[Array]:
         """Those of the jaxpr, with each parameter as it is at time `t`."""
         forcings = list(zip(self.schedule(p).forcings, pieces, strict=True))
         now: dict[str, Array] = {}
@@ -142,11 +193,11 @@ class Equations:
             if name not in now:
                 x, default = p[name], self.model.params[name].default
                 if _FOLLOWS + name in p and callable(default):
-                    x = default(_Lazy(passed_on)) + p[_FOLLOWS + name]
+                    x = default(Lazy(passed_on)) + p[_FOLLOWS + name]
                 for (forced, forcing, numbers), piece in forcings:
                     if forced == name:
                         x = forcing.value(jnp.asarray(t, float), x, numbers, piece)
-                now[name] = x
+                now[name] = jnp.broadcast_to(x, self.model.shape(self.model.params[name].dims))
             return now[name]
 
         def passed_on(name: str) -> Array:
@@ -157,9 +208,12 @@ class Equations:
     @cached_property
     def read_by_rates(self) -> set[str]:
         """The parameters that the model's own function uses."""
+        return self.read_by(self.jaxpr)
+
+    def read_by(self, jaxpr: Jaxpr) -> set[str]:
         names = list(self.model.params)
         marks = [0] * (1 + len(self.index)) + [1 << i for i in range(len(names))]
-        used = reduce(int.__or__, dependence(self.jaxpr, marks))
+        used = reduce(int.__or__, dependence(jaxpr, marks))
         return {name for i, name in enumerate(names) if used >> i & 1}
 
     def derived_from(self, names: Iterable[str], given: Collection[str] = ()) -> list[str]:
@@ -203,17 +257,25 @@ class Equations:
             dependence(self.jaxpr, marks, visit)
         return reduce(int.__or__, found)
 
-    def amounts(self, rates: Scalars, y: Scalars) -> list[Array]:
+    def amounts(self, rates: Arrays, y: Arrays) -> list[Array]:
         """What each flow moves a day."""
         if self.edges is None:
             return list(rates)
         return [
-            rate if edge.source is None else rate * y[self.index[edge.source]]
+            rate
+            if edge.source is None
+            else edge.amount(rate, y[self.index[edge.source]], self.dims_of(edge.source))
             for edge, rate in zip(self.edges, rates, strict=True)
         ]
 
+    def leaving(self, edge: Edge, amount: Array) -> Array:
+        return edge.leaving(amount, self.dims_of(str(edge.source)))
+
+    def arriving(self, edge: Edge, amount: Array) -> Array:
+        return edge.arriving(amount, self.dims_of(str(edge.target)))
+
     def balance(
-        self, amounts: Scalars, arrives: Callable[[Edge], bool] = lambda edge: True
+        self, amounts: Arrays, arrives: Callable[[Edge], bool] = lambda edge: True
     ) -> list[Array]:
         """dy/dt. A flow for which `arrives` is false leaves its source but reaches no target."""
         if self.edges is None:
@@ -222,18 +284,22 @@ class Equations:
         flows = list(zip(self.edges, amounts, strict=True))
         for edge, amount in flows:
             if edge.target is not None and arrives(edge):
-                net[edge.target] = net[edge.target] + amount if edge.target in net else amount
+                gain = self.arriving(edge, amount)
+                net[edge.target] = net[edge.target] + gain if edge.target in net else gain
         for edge, amount in flows:
             if edge.source is not None:
-                net[edge.source] = net[edge.source] - amount if edge.source in net else -amount
-        return [net[name] if name in net else jnp.zeros(()) for name in self.index]
+                loss = self.leaving(edge, amount)
+                net[edge.source] = net[edge.source] - loss if edge.source in net else -loss
+        return [net[name] if name in net else jnp.zeros(self.shape_of(name)) for name in self.index]
 
-    def derivative(self, t: Number, y: Scalars, p: Values, pieces: Pieces) -> list[Array]:
+    def derivative(self, t: Number, y: Arrays, p: Values, pieces: Pieces) -> list[Array]:
         return self.balance(self.amounts(self.rates(t, y, p, pieces), y))
 
-    def total(self, amounts: Scalars, counts: Callable[[Edge], bool]) -> Array:
-        chosen = [x for edge, x in zip(self.edges or (), amounts, strict=True) if counts(edge)]
-        return reduce(jnp.add, chosen) if chosen else jnp.zeros(())
+    def total(self, amounts: Arrays, counts: Callable[[Edge], bool], dims: Dims = ()) -> Array:
+        """The flows that `counts` chooses, summed over all but `dims`."""
+        flows = zip(self.edges or (), amounts, strict=True)
+        chosen = [edge.arriving(x, dims) for edge, x in flows if counts(edge)]
+        return reduce(jnp.add, chosen) if chosen else jnp.zeros(self.model.shape(dims))
 
     def time_marks(self) -> list[int]:
         """For each input of the jaxpr, 1 if it changes with time."""
@@ -268,14 +334,20 @@ class Equations:
                 return kept
             kept = fewer
 
-    def moves_a_switch(self, name: str, *, through_state: bool) -> bool:
-        """Whether the input `name` can shift the moment at which a comparison flips."""
+    def moves_a_switch(self, name: str, *, through_state: bool, seen_in: str = "") -> bool:
+        """Whether the input `name` can shift the moment at which a comparison flips.
+
+        Those of the observable `seen_in` count too.
+        """
+        name = self.model.inputs.base_of(name)
         time, state, wrt = 1, 2, 4
         marks = [time * mark for mark in self.time_marks()]
         marks[1 : 1 + len(self.index)] = [state * through_state] * len(self.index)
         for i, (key, parameter) in enumerate(self.model.params.items(), 1 + len(self.index)):
             marks[i] |= wrt * (key == name or callable(parameter.default))
-        return any(x & state or x == time | wrt for _, x in switches(self.jaxpr, marks))
+        jaxprs = filter(None, (self.jaxpr, self.observables.get(seen_in)))
+        found = (x for jaxpr in jaxprs for _, x in switches(jaxpr, marks))
+        return any(x & state or x == time | wrt for x in found)
 
     @cached_property
     def reads_time(self) -> bool:
@@ -298,34 +370,3 @@ def _retraced(
             "and dengue_jax."
         )
     return replace(equations, period=period, laws=laws)
-
-
-class _Resolver:
-    """Stands in for `p` while defaults that follow other parameters are worked out."""
-
-    def __init__(self, model: Declaration, given: Values, nudges: Values) -> None:
-        self._inputs, self._given, self._nudges = model.inputs, given, nudges
-        self._values: dict[str, Array] = {}
-        self._open: list[str] = []
-
-    def all(self) -> dict[str, Array]:
-        return {name: self._value(name) for name in self._inputs}
-
-    def _value(self, name: str) -> Array:
-        if name in self._open:
-            raise InputError(f"The defaults of {' and '.join(self._open)} follow each other.")
-        if name not in self._values:
-            self._open.append(name)
-            value = self._given.get(name, self._inputs[name].default)
-            value = scalar(name, value(_Lazy(self._value)) if callable(value) else value)
-            self._values[name] = value + self._nudges[name] if name in self._nudges else value
-            self._open.pop()
-        return self._values[name]
-
-
-class _Lazy(Namespace):
-    def __init__(self, value_fn: Callable[[str], Array]) -> None:
-        self._value_fn = value_fn
-
-    def __getattr__(self, name: str) -> Array:
-        return self._value_fn(name)

@@ -1,4 +1,4 @@
-"""The four kinds of flow from which a model's equations are derived."""
+"""The kinds of flow from which a model's equations are derived."""
 
 from dataclasses import dataclass
 
@@ -14,6 +14,7 @@ class Flow:
     target: str | None
     rate: ArrayLike
     name: str | None
+    along: str | None = None
 
 
 def birth(target: str, amount: ArrayLike, *, name: str | None = None) -> Flow:
@@ -46,3 +47,12 @@ def infection(source: str | None, target: str, rate: ArrayLike, *, name: str | N
     `rate` is then an amount a day.
     """
     return Flow("infection", source, target, rate, name)
+
+
+def transfer(compartment: str, dim: str, rates: ArrayLike, *, name: str | None = None) -> Flow:
+    """Move heads along one dim of a compartment, as by travel or ageing.
+
+    ``rates[i, j]`` is the rate per head per day from `i` to `j`; the diagonal is ignored. Axes
+    before those two stand for the compartment's other dims. As an output it counts arrivals.
+    """
+    return Flow("transition", compartment, compartment, rates, name, str(dim))

@@ -9,6 +9,7 @@ from .equations import Equations
 def warn_of_idle_forcings(equations: Equations, given: Collection[str]) -> None:
     """`given` names the inputs that are set or swept, and so follow nothing."""
     model = equations.model
+    observed = {x for jaxpr in equations.observables.values() for x in equations.read_by(jaxpr)}
     for name, _ in equations.forcings:
         derived = equations.derived_from([name], given)
         read = [x for x in derived if x in equations.read_by_rates]
@@ -19,7 +20,7 @@ def warn_of_idle_forcings(equations: Equations, given: Collection[str]) -> None:
                     f"unforced value. To have it follow, compute it inside the function of "
                     f"{model.name}. To keep it fixed without this warning, set it in params=."
                 )
-        elif not read:
+        elif not read and observed.isdisjoint([name, *derived]):
             fixed = [x for x in equations.derived_from([name]) if x in given]
             reason = f"it acts only through {listing(fixed)}, which is set or swept"
             warn(

@@ -1,6 +1,7 @@
 """Questions about a traced function: what depends on what, and whether two are the same."""
 
 import hashlib
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
@@ -47,6 +48,8 @@ _REARRANGING: dict[str, Callable[..., Any]] = {
 # These compare inside, but are continuous or a plain sawtooth, so are taken as one operation.
 _WITHOUT_SWITCHES = ("_interp", "remainder")
 _SWITCHES = frozenset("lt le gt ge sign floor ceil round".split())
+
+_LARGEST_FOLLOWED = 2000  # entries of an array; following each of more would slow every trace
 
 Atom = Any  # a Var or a Literal, whose `aval` JAX types without its shape and dtype
 Visit = Callable[[Equation, list[int]], None]
@@ -125,10 +128,12 @@ def evaluate(
 
 
 def _filled(shape: tuple[int, ...], mark: int | np.ndarray) -> np.ndarray:
-    return np.full(shape, mark, object)
+    return np.broadcast_to(np.asarray(mark, object), shape)
 
 
 def _union(marks: np.ndarray) -> int:
+    if marks.size and not any(marks.strides):
+        return int(marks.flat[0])
     return int(np.bitwise_or.reduce(marks, axis=None, initial=0))
 
 
@@ -142,9 +147,11 @@ def _propagate(closed: Jaxpr, inputs: list[np.ndarray], visit: Visit | None) -> 
 
     for equation in jaxpr.eqns:
         name, args = equation.primitive.name, [read(atom) for atom in equation.invars]
+        atoms: list[Atom] = [*equation.invars, *equation.outvars]
+        is_small = all(math.prod(x.aval.shape) <= _LARGEST_FOLLOWED for x in atoms)
         if name == "jit" and equation.params["name"] not in _WITHOUT_SWITCHES:
             results = _propagate(equation.params["jaxpr"], args, visit)
-        elif name in _REARRANGING:
+        elif name in _REARRANGING and is_small:
             result = _REARRANGING[name](*args, **equation.params)
             results = result if equation.primitive.multiple_results else [result]
         else:
@@ -152,7 +159,7 @@ def _propagate(closed: Jaxpr, inputs: list[np.ndarray], visit: Visit | None) -> 
                 visit(equation, [_union(arg) for arg in args])
             mark = _filled((), 0)
             for arg in args:
-                mark = mark | (arg if name in _ELEMENTWISE else _union(arg))
+                mark = mark | (arg if name in _ELEMENTWISE and is_small else _union(arg))
             results = [mark] * len(equation.outvars)
         for var, result in zip(equation.outvars, results, strict=True):
             marks[var] = _filled(var.aval.shape, result)

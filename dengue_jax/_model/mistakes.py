@@ -29,6 +29,10 @@ _WHOLE_NUMBER = (
     "Use a plain Python number, and build one model for each count. To look a value up, index a "
     "jnp.array with x.astype(int)."
 )
+_OF_SHAPES = ("incompatible shapes", "contracting dimensions", "cannot reshape")
+_AXES = (
+    "Axes are in the order of an array's dims, and are matched from the last: x[:, None] adds one."
+)
 _SCIPY = "For a SciPy interpolator use jnp.interp or dj.series."
 
 
@@ -61,6 +65,8 @@ def explained_errors(name: str) -> Iterator[None]:
 
 def _remedy(error: BaseException) -> str | None:
     text = str(error).partition("\n")[0]
+    if any(words in text.lower() for words in _OF_SHAPES):
+        return f"{text.rstrip('.')}. {_AXES}"
     if "setting an array element" in text or "immutable" in text:
         return _FILLING
     if isinstance(error, jax.errors.TracerIntegerConversionError) or any(

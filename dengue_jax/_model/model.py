@@ -1,22 +1,32 @@
 """The model as users declare it."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .._errors import InputError, unknown_name
+from .._types import Dims
 from . import display
-from .declaration import INITIAL_PREFIX, Declaration
+from .alignment import aligned
+from .declaration import INITIAL_PREFIX, MOST_ENTRIES, Declaration
+from .dims import MOST_STATES, Label, checked_labels, in_words, shape_of
+from .elements import InputTable
 from .equations import Equations
 from .flows import Flow
 from .forcing import Forcing
-from .quantities import Compartment, Parameter, check_names, checked_period, one_number
+from .quantities import (
+    Compartment,
+    Observable,
+    Parameter,
+    Value,
+    check_names,
+    checked_period,
+)
 
-Initial = float | Callable[[Any], Any]
 
-
-class Preset(dict[str, float]):
+class Preset(dict[str, Any]):
     """A named parameter set. Unlike in other `params`, an entry gives way to a swept axis."""
 
 
@@ -38,8 +48,8 @@ class Model:
     name
         Stored with every result.
     flows
-        ``flows(t, y, p)`` returns a list made with `birth`, `death`, `transition` and
-        `infection`. `t` is in days; `y` and `p` have one attribute per name.
+        ``flows(t, y, p)`` returns a list made with `birth`, `death`, `transition`,
+        `infection` and `transfer`. `t` is in days; `y` and `p` have one attribute per name.
     compartments
         The initial value of each: a number, a function of `p`, or a `Compartment`.
     params
@@ -55,6 +65,12 @@ class Model:
         Named parameter sets, to pass as ``params=model.presets[name]``.
     description
         A line on what the model is and where it comes from.
+    dims
+        The labels, or the size, of each axis that a `Compartment` or `Parameter` may have. A
+        flow's rate broadcasts against the dims of both of its ends, in this order, and each end
+        sums over those that it lacks.
+    observables
+        Functions of ``(t, y, p)``, or `Observable`s, by name. Each has a compartment's outputs.
     """
 
     def __init__(
@@ -62,13 +78,15 @@ class Model:
         name: str,
         flows: Callable[[Any, Any, Any], Sequence[Flow]],
         *,
-        compartments: Mapping[str, Initial | Compartment],
-        params: Mapping[str, Initial | Parameter] | None = None,
+        compartments: Mapping[str, Value | Compartment],
+        params: Mapping[str, Value | Parameter] | None = None,
         infected: Sequence[str] = (),
         period: float | None = None,
         disease_free: Callable[[Any], Mapping[str, Any]] | None = None,
-        presets: Mapping[str, Mapping[str, float]] | None = None,
+        presets: Mapping[str, Mapping[str, Any]] | None = None,
         description: str = "",
+        dims: Mapping[str, int | Iterable[Label]] | None = None,
+        observables: Mapping[str, Callable[[Any, Any, Any], Any] | Observable] | None = None,
     ) -> None:
         if not isinstance(name, str) or not callable(flows):
             raise InputError("A model takes a name and then a function f(t, y, p), in that order.")
@@ -76,7 +94,19 @@ class Model:
             raise InputError("compartments must be a dict of initial values, such as {'S': 0.99}.")
         if not isinstance(params or {}, Mapping):
             raise InputError("params must be a dict of defaults, such as {'beta': 0.3}.")
+        for what, given, example in (
+            ("dims", dims, "{'place': ['north', 'south'], 'age': 5}"),
+            ("observables", observables, "{'ill': lambda t, y, p: y.I.sum()}"),
+        ):
+            if not isinstance({} if given is None else given, Mapping):
+                raise InputError(f"{what} must be a dict, such as {example}.")
         self.name, self.description = name, description
+        check_names("dim", dims or {})
+        self.dims = {key: checked_labels(key, value) for key, value in (dims or {}).items()}
+        self.observables = {
+            key: value if isinstance(value, Observable) else Observable(value)
+            for key, value in (observables or {}).items()
+        }
         self.compartments = {
             key: value if isinstance(value, Compartment) else Compartment(value)
             for key, value in compartments.items()
@@ -146,16 +176,59 @@ class Model:
         for name in self.compartments:
             if clash := {name, INITIAL_PREFIX + name} & self.params.keys():
                 raise InputError(f"The parameter {clash.pop()} clashes with compartment {name}.")
+        self._check_observables()
+        self._check_dims()
         known = inputs_of(self)
         for name, parameter in known.items():
             if not callable(parameter.default):
-                parameter.check(name, one_number(name, parameter.default))
+                parameter.check(name, parameter.default)
         for values in self.presets.values():
             for name, value in values.items():
                 if name not in known:
                     raise unknown_name("parameter in a preset", name, known)
-                known[name].check(name, value)
+                known[name].check(name, aligned(name, value, known[name].dims, self.dims))
         equations_of(self)
+
+    def _check_observables(self) -> None:
+        check_names("observable", self.observables)
+        for name, observable in self.observables.items():
+            if name in self.compartments or name in self.params:
+                raise InputError(f"The observable {name} needs a name that nothing else has.")
+            if not callable(observable.function):
+                raise InputError(f"The observable {name} must be a function f(t, y, p).")
+
+    def _check_dims(self) -> None:
+        """Then bring each default to the shape of its dims."""
+        for name, entry in (self.compartments | self.params | self.observables).items():
+            for dim in entry.dims or ():
+                if dim not in self.dims:
+                    hint = "" if self.dims else "Declare it with the model's dims=."
+                    raise unknown_name(f"dim of {name}:", dim, self.dims, hint)
+        for name, compartment in self.compartments.items():
+            if len(set(compartment.dims)) < len(compartment.dims):
+                raise InputError(
+                    f"The compartment {name} has a dim twice, so a flow could not tell them "
+                    "apart. Declare a second dim with the same labels."
+                )
+        states = sum(math.prod(shape_of(x.dims, self.dims)) for x in self.compartments.values())
+        if states > MOST_STATES:
+            raise InputError(f"{self.name} has {states:,} states; the most is {MOST_STATES:,}.")
+        self.compartments = {
+            name: replace(x, initial=self._aligned(INITIAL_PREFIX + name, x.initial, x.dims))
+            for name, x in self.compartments.items()
+        }
+        self.params = {
+            name: replace(x, default=self._aligned(name, x.default, x.dims))
+            for name, x in self.params.items()
+        }
+
+    def _aligned(self, name: str, value: Value, dims: Dims) -> Value:
+        if math.prod(shape_of(dims, self.dims)) > MOST_ENTRIES:
+            raise InputError(
+                f"{name} has the shape {in_words(dims, self.dims)}; the most entries that a "
+                f"parameter may have is {MOST_ENTRIES:,}."
+            )
+        return value if callable(value) else aligned(name, value, dims, self.dims)
 
 
 def declared(model: Model | Declaration) -> Declaration:
@@ -176,10 +249,12 @@ def declared(model: Model | Declaration) -> Declaration:
         disease_free=model._disease_free,
         forcings=model._forcings,
         presets=dict(model.presets),
+        dims=dict(model.dims),
+        observables=dict(model.observables),
     )
 
 
-def inputs_of(model: Model | Declaration) -> dict[str, Parameter]:
+def inputs_of(model: Model | Declaration) -> InputTable:
     return declared(model).inputs
 
 

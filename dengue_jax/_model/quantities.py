@@ -2,13 +2,24 @@
 
 import keyword
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
 from .._errors import InputError, unknown_name
+from .._types import Dims
+
+# A number, an array, a labelled object, or a function of `p` that gives a number or an array.
+Value: TypeAlias = Any
+
+
+def _as_dims(dims: object) -> Dims:
+    names = tuple(dims) if isinstance(dims, Sequence) and not isinstance(dims, str) else (dims,)
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f"dims must be a name or a tuple of names, not {dims!r:.60}.")
+    return names
 
 
 @dataclass(frozen=True)
@@ -23,12 +34,19 @@ class Parameter:
         Shown with the model, and stored with results.
     bounds
         The lowest and highest allowed value, both included.
+    dims
+        The name of one of the model's dims, or several, which make it an array. `default` may
+        then also be an array, or an xarray or pandas object, which is aligned by label.
     """
 
-    default: float | Callable[[Any], Any]
+    default: Value
     unit: str = ""
     meaning: str = ""
     bounds: tuple[float, float] = (-math.inf, math.inf)
+    dims: Dims = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dims", _as_dims(self.dims))
 
     def check(self, name: str, values: object) -> np.ndarray:
         """`values` as float64, if all are allowed."""
@@ -43,11 +61,32 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Compartment:
-    """A compartment with its documentation. `initial` is a number or a function of `p`."""
+    """A compartment with its documentation. `initial` and `dims` are as for a `Parameter`."""
 
-    initial: float | Callable[[Any], Any]
+    initial: Value
     unit: str = ""
     meaning: str = ""
+    dims: Dims = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dims", _as_dims(self.dims))
+
+
+@dataclass(frozen=True)
+class Observable:
+    """A function of ``(t, y, p)`` with its documentation. It has a compartment's outputs.
+
+    Without `dims`, they are found from the shape of what it returns.
+    """
+
+    function: Callable[[Any, Any, Any], Any]
+    unit: str = ""
+    meaning: str = ""
+    dims: Dims | None = None
+
+    def __post_init__(self) -> None:
+        if self.dims is not None:
+            object.__setattr__(self, "dims", _as_dims(self.dims))
 
 
 NON_NEGATIVE = (0.0, math.inf)
@@ -81,7 +120,7 @@ def one_number(name: str, value: object) -> float:
     if number.size != 1:
         raise InputError(
             f"{name} must be one number, but has {number.size}. To vary it, put it in the "
-            "grid; a matrix or table belongs inside the model's function."
+            "grid. To make it an array, declare it with dims=."
         )
     return float(number.item())
 

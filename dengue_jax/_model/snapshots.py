@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
-from .._types import Equation, Jaxpr, Scalar, Tree
+from .._types import Aval, Equation, Jaxpr, Scalar, Tree
 from .jaxprs import all_equations, dependence, digest
 from .quantities import Namespace
 
@@ -86,11 +86,11 @@ class Snapshot:
         return [name for i, name in enumerate(self.names) if any(x >> i & 1 for x in marks)]
 
     def __call__(self, p: Namespace) -> Tree:
-        def argument(name: str, dtype: jnp.dtype) -> Scalar:
-            return jnp.asarray(p[name] if name in self.reads else 0, dtype)
+        def argument(name: str, aval: Aval) -> Scalar:
+            value = jnp.asarray(p[name] if name in self.reads else 0, aval.dtype)
+            return jnp.broadcast_to(value, aval.shape)
 
-        dtypes = (aval.dtype for aval in self.jaxpr.in_avals)
-        values = jaxpr_as_fun(self.jaxpr)(*map(argument, self.names, dtypes))
+        values = jaxpr_as_fun(self.jaxpr)(*map(argument, self.names, self.jaxpr.in_avals))
         return jax.tree.unflatten(self.structure, values)
 
     def __reduce__(self) -> tuple[object, ...]:

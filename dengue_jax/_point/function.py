@@ -9,14 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._analysis import periodic, reproduction, spectra
+from .._analysis.averaging import average
 from .._analysis.disease_free import disease_free, needs_a_run
 from .._analysis.endemic import endemic, jacobian_at
 from .._analysis.steady import status_of
 from .._analysis.trajectory import Horizon, Quantity, Times, trajectory
+from .._model.dims import Packing, join
 from .._model.equations import Equations
 from .._solve.methods import Method
 from .._solve.system import Limits
-from .._types import Values
+from .._types import Arrays, Values
 from .outputs import Output
 
 # These are worked out on the host, from what the kernel returns in their place.
@@ -78,21 +80,26 @@ class PointFunction:
     ) -> tuple[Any, Array]:
         names = list(dict.fromkeys(output.wrt for output in outputs))
         quantities = list(dict.fromkeys(output.quantity for output in outputs))
+        model = self.equations.model
+        packing = Packing(tuple(model.shape(model.inputs[name].dims) for name in names))
 
         def nudged(nudges: Array) -> Results:
-            p = self.equations.resolve(inputs.given, dict(zip(names, nudges, strict=True)))
+            p = self.equations.resolve(
+                inputs.given, dict(zip(names, packing.split(nudges), strict=True))
+            )
             return self._family(family, quantities, p, inputs, True)
 
         p = self.equations.resolve(inputs.given)
-        at = jnp.stack([p[name] for name in names])
+        at = join([model.inputs.read(p, name) for name in names])
         reversible = family == "r0" and not needs_a_run(self.equations)
         results, slopes, status = (_in_reverse if reversible else in_forward)(nudged, at)
         values = {}
         for output in outputs:
             i, value = names.index(output.wrt), results[output.quantity]
-            slope = slopes[output.quantity][i]
+            slope = packing.part(jnp.moveaxis(slopes[output.quantity], 0, -1), i)
             if output.derivative == "elasticity":
-                slope = jnp.where(value == 0, 0, slope * at[i] / value)
+                value = jnp.expand_dims(value, range(value.ndim, slope.ndim))
+                slope = jnp.where(value == 0, 0, slope * packing.part(at, i) / value)
             values[output.name] = slope
         return values, status
 
@@ -124,12 +131,19 @@ class PointFunction:
             else:
                 (y, found), exists = disease_free(equations, p), jnp.array(True)
                 status = status_of(found)
-            results = {Quantity(family, name): y[i] for name, i in equations.index.items()}
+            results = {q: _at_rest(equations, q.target, y, p) for q in wanted if q.target}
             if Quantity("jacobian") in wanted:
                 jacobian = jacobian_at(equations, p, y)
                 results[Quantity("jacobian")] = jnp.where(exists, jacobian, jnp.nan)
             results = {quantity: results[quantity] for quantity in wanted}
         return results, status
+
+
+def _at_rest(equations: Equations, name: str, y: Arrays, p: Values) -> Array:
+    """A compartment or observable in the steady state `y`, averaged over any forcing."""
+    if name in equations.index:
+        return y[equations.index[name]]
+    return average(equations, p, lambda t, pieces: equations.observe(name, t, y, p, pieces))
 
 
 def _in_reverse(nudged: Callable[[Array], Results], at: Array) -> tuple[Any, Any, Array]:

@@ -17,6 +17,7 @@ from .._backends.crew import Crew, Usage
 from .._backends.kernel import Tick, ignore
 from .._backends.mapping import Mapped
 from .._errors import InputError, listing, warn
+from .._model.elements import Chosen
 from .._model.equations import Equations
 from .._model.following import warn_of_idle_forcings
 from .._model.model import Model, declared, equations_of
@@ -26,9 +27,11 @@ from .._solve.methods import Method
 from .._status import Status
 from .._types import Columns, Tree
 from .._variables import STATUS, Coordinate, Variable
+from .arrays import check_elements, check_supported, coordinates_of, values_taken
 from .function import FROM_JACOBIAN, STEPS, Inputs, PointFunction
-from .outputs import CYCLE, MODE, TIME, Output, describe, parse_outputs
+from .outputs import CYCLE, MODE, TIME, Output, describe, own_dims, parse_outputs
 from .running import run_points, traced
+from .scenarios import positions_of, stacks_of
 from .settings import Settings, fixed_values
 
 STIFF_FLAG = "stiff"
@@ -52,7 +55,11 @@ class Job:
         self.dtype, self.times, self.limits = settings.dtype, settings.times, settings.limits
         method, equations = settings.method, equations_of(self.model, self.dtype)
         self.outputs = parse_outputs(equations, settings.outputs)
-        equations = self._prepared(equations, method, {**self.fixed, **swept})
+        self.scenarios = stacks_of(self.model, swept)
+        check_elements(equations, [*self.fixed, *swept])
+        check_supported(equations, self.outputs, method)
+        values = values_taken(self.model, {**self.fixed, **swept, **self.scenarios})
+        equations = self._prepared(equations, method, values)
         warn_of_idle_forcings(equations, {*self.fixed, *swept})
         self.coords = self._coordinates(equations)
         sizes = {dim: len(coordinate.values) for dim, coordinate in self.coords.items()}
@@ -97,7 +104,7 @@ class Job:
                 if self.dtype == "float32":
                     raise InputError(f"{output.name} needs dtype='float64'.")
             if output.derivative and equations.moves_a_switch(
-                output.wrt, through_state=family == "trajectory"
+                output.wrt, through_state=family == "trajectory", seen_in=output.quantity.target
             ):
                 doubtful.append(output.name)
             for name, forcing in equations.forcings:
@@ -134,7 +141,11 @@ class Job:
             sizes[TIME] = len(listed)
         sizes[MODE] = len(equations.dynamic) - len(equations.laws)
         dims = [output.kind.dim for output in self.outputs if output.kind.dim]
-        if (count := sum(sizes[dim] for dim in dims)) > _MOST_VALUES_A_POINT:
+        count = sum(
+            sizes.get(x.kind.dim or "", 1) * math.prod(self.model.shape(own_dims(equations, x)))
+            for x in self.outputs
+        )
+        if count > _MOST_VALUES_A_POINT:
             raise InputError(
                 f"Each point would hold {count:,} values, too many for memory; the most is "
                 f"{_MOST_VALUES_A_POINT:,}. Raise save_every or burn_in, or ask for summaries."
@@ -150,13 +161,17 @@ class Job:
         if MODE in dims:
             attrs = {"long_name": "rank of the eigenvalue's real part"}
             coords[MODE] = Coordinate(MODE, np.arange(sizes[MODE]), attrs)
-        return coords
+        return coords | coordinates_of(equations, self.outputs)
 
     def _inputs(self, columns: Columns) -> Inputs:
         shared = jax.tree.map(
-            lambda x: np.full(1, float(x)), Inputs(self.fixed, self.times, self.limits)
+            lambda x: np.asarray(x, float)[None], Inputs(self.fixed, self.times, self.limits)
         )
-        return shared._replace(given={**shared.given, **columns})
+        chosen = {
+            name: Chosen(stack[None], positions_of(columns[name]))  # type: ignore[arg-type]
+            for name, stack in self.scenarios.items()
+        }
+        return shared._replace(given={**shared.given, **columns, **chosen})
 
     @cached_property
     def usage(self) -> Usage:
@@ -194,7 +209,8 @@ class Job:
         values = {x.name: self._finished(x, raw[x.name]) for x in self.outputs}
         status = status.astype(np.int8)
         for output in self.outputs:
-            if not output.kind.may_be_nan:
+            # A share may well be 0 / 0 at some moment, without the run having failed.
+            if not output.kind.may_be_nan and output.quantity.target not in self.model.observables:
                 finite = np.isfinite(values[output.name]).reshape(len(status), -1).all(axis=1)
                 status[~finite & (status == Status.OK)] = Status.NOT_FINITE
         if (status == Status.CHATTERING).any():
@@ -218,6 +234,6 @@ class Job:
             raw = period_of(raw[..., moving], [moving.index(i) for i in equations.infected])
         elif kind in FROM_JACOBIAN:
             raw = FROM_JACOBIAN[kind](states.eigenvalues(equations, raw))
-        return (raw[..., 0] if raw.ndim == 3 else raw).astype(
-            self.variables[output.name].dtype, copy=False
-        )
+        variable = self.variables[output.name]
+        shape = (len(self.coords[dim].values) for dim in variable.dims)
+        return raw.reshape(len(raw), *shape).astype(variable.dtype, copy=False)

@@ -7,7 +7,9 @@ from typing import Any
 from .._analysis.cycles import EXTINCT, LONGEST_PERIOD, NO_PERIOD
 from .._analysis.trajectory import Quantity
 from .._errors import InputError, listing, unknown_name
+from .._model.dims import distinct
 from .._model.equations import Equations
+from .._types import Dims
 from .._variables import STATUS, Variable
 
 TIME, CYCLE, MODE = "time", "cycle", "mode"
@@ -21,7 +23,7 @@ class Kind:
     name: str
     meaning: str
     family: str = "trajectory"
-    of: str = ""  # "compartment" or "flow"
+    of: str = ""  # "compartment", which stands for an observable too, or "flow"
     unit: str | None = None  # None for the target's own
     dim: str | None = None
     smooth: bool = False
@@ -103,7 +105,11 @@ class Output:
 
 
 def _plain_outputs(equations: Equations) -> Iterator[Output]:
-    targets = {"compartment": list(equations.index), "flow": equations.flow_names, "": [""]}
+    targets = {
+        "compartment": [*equations.index, *equations.observables],
+        "flow": equations.flow_names,
+        "": [""],
+    }
     for key, kind in KINDS.items():
         for target in targets[kind.of]:
             yield Output(kind.name.format(target), Quantity(key, target))
@@ -147,6 +153,11 @@ def _parse(equations: Equations, plain: dict[str, list[Output]], name: str) -> O
                 )
             if wrt not in equations.model.inputs:
                 raise unknown_name(f"parameter in {name}:", wrt, equations.model.inputs)
+            if (element := equations.model.inputs.element(wrt)) and not element.is_single:
+                raise InputError(
+                    f"{name} needs a label for each dim of {element.base}. For every element at "
+                    f"once, ask for {base}_{derivative}_{element.base}."
+                )
             return Output(name, output.quantity, derivative, wrt)
     forms = dict.fromkeys(kind.name.format(f"<{kind.of}>") for kind in KINDS.values())
     hint = (
@@ -154,6 +165,7 @@ def _parse(equations: Equations, plain: dict[str, list[Output]], name: str) -> O
         f"<output>_elasticity_<parameter>. Compartments: {listing(equations.index)}. "
         f"Named flows: {listing(equations.flow_names) or 'none'}."
     )
+    hint += f" Observables: {listing(equations.observables)}." if equations.observables else ""
     derived = [
         f"{base}_{d}_{p}"
         for base in plain
@@ -164,12 +176,20 @@ def _parse(equations: Equations, plain: dict[str, list[Output]], name: str) -> O
     raise unknown_name("output", name, [*plain, *derived], hint)
 
 
+def own_dims(equations: Equations, output: Output) -> Dims:
+    """The model's dims that it has: its target's, then those of the input of a derivative."""
+    target = output.quantity.target
+    by = equations.model.inputs[output.wrt].dims if output.derivative else ()
+    return (*(equations.dims_of(target) if target else ()), *by)
+
+
 def describe(equations: Equations, output: Output, dtype: str) -> Variable:
     kind, target, model = output.kind, output.quantity.target, equations.model
     meaning, unit = kind.meaning.format(target), kind.unit
     if unit is None:
         edges: Sequence[Any] = [edge for edge in equations.edges or () if edge.name == target]
-        compartment = model.compartments[(edges[0].source or edges[0].target) if edges else target]
+        holder = (edges[0].source or edges[0].target) if edges else target
+        compartment = model.observables.get(holder) or model.compartments[holder]
         unit = compartment.unit
         if output.quantity.kind == "series":
             meaning = compartment.meaning or target
@@ -182,4 +202,5 @@ def describe(equations: Equations, output: Output, dtype: str) -> Variable:
             unit = f"{unit}/({per})" if unit and per else ""
     attrs = {"long_name": meaning, "units": unit, "comment": kind.comment}
     dtype = "complex128" if kind.dim == MODE else dtype
-    return Variable((kind.dim,) if kind.dim else (), dtype, {k: v for k, v in attrs.items() if v})
+    dims = (*filter(None, [kind.dim]), *distinct(own_dims(equations, output)))
+    return Variable(dims, dtype, {k: v for k, v in attrs.items() if v})

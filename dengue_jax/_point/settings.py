@@ -10,12 +10,14 @@ import numpy as np
 from .._analysis.trajectory import Times
 from .._backends.placement import Placement
 from .._errors import InputError, unknown_name
+from .._model.alignment import aligned
 from .._model.declaration import INITIAL_PREFIX, Declaration
 from .._model.model import Model, Preset, inputs_of
 from .._model.quantities import finite_numbers, one_number
 from .._solve.methods import Method
 from .._solve.system import Limits
 from .keywords import unknown_keyword
+from .scenarios import has_scenarios
 
 _DEFAULT_RTOL = {"float64": 1e-6, "float32": 1e-4}
 _LONGEST_RUN = 1e9  # days
@@ -96,8 +98,8 @@ class Settings:
 
 def fixed_values(
     model: Model | Declaration, params: Any, initial: Any, swept: Mapping[str, Any]
-) -> dict[str, float]:
-    """The number for every input that is not swept and does not follow others."""
+) -> dict[str, Any]:
+    """The number, or the array, for every input that is not swept and does not follow others."""
     known = inputs_of(model)
     chosen: dict[str, Any] = {}
     for what, values, prefix in (("params", params, ""), ("initial", initial, INITIAL_PREFIX)):
@@ -106,20 +108,26 @@ def fixed_values(
         for name, value in () if values is None else values.items():
             if isinstance(values, Preset) and name in swept:
                 continue
-            if prefix and name not in model.compartments:
+            if prefix and str(name).partition("[")[0] not in model.compartments:
                 raise unknown_name("compartment", name, model.compartments)
             if f"{prefix}{name}" in chosen or f"{prefix}{name}" in swept:
                 raise InputError(f"{prefix}{name} is given twice. Either sweep it or fix it, once.")
-            chosen[f"{prefix}{name}"] = one_number(f"{prefix}{name}", value)
+            key = f"{prefix}{name}"
+            chosen[key] = (
+                aligned(key, value, known[key].dims, model.dims) if key in known else value
+            )
     for name, values in {**chosen, **swept}.items():
-        if name in model.compartments:
+        if str(name).partition("[")[0] in model.compartments:
             raise InputError(
                 f"{name} is a compartment. Its starting value is {INITIAL_PREFIX}{name}."
             )
         if name not in known:
             raise unknown_name("parameter", name, known)
-        known[name].check(name, values)
-    defaults = {name: float(x.default) for name, x in known.items() if not callable(x.default)}
+        if not has_scenarios(values):
+            known[name].check(name, values)
+    defaults: dict[str, Any] = {
+        name: x.default for name, x in known.items() if not callable(x.default)
+    }
     return {name: value for name, value in (defaults | chosen).items() if name not in swept}
 
 

@@ -73,6 +73,8 @@ class Diagnosis:
         """The one check that each step makes."""
         if watch.alarm is None:
             return jnp.array(False)
+        if self.system.has_arrays:
+            return jnp.min(self._amounts(y)) < watch.alarm
         return (
             reduce(lambda a, b: lax.select(a < b, a, b), jnp.unstack(self._amounts(y)))
             < watch.alarm
@@ -131,7 +133,9 @@ class Diagnosis:
         ahead = _STEPS_TO_A_SWITCH * m.dt * here
         past, further = (self.system(m.t, y + k * ahead, m.pieces) for k in (1, 2))
         pieces = m.pieces[: len(self.system.schedule.forcings)]
-        before, after = (self.system.sides(m.t, list(x), pieces) for x in (y, y + ahead))
+        before, after = (
+            self.system.sides(m.t, self.system.split(x), pieces) for x in (y, y + ahead)
+        )
         jumps = self._size(past - here, m) > 4 * self._size(further - past, m)
         return jnp.any(before != after) & jumps
 

@@ -210,6 +210,11 @@ class _Loop:
         if self.system.extra_scale:
             extra = jnp.concatenate([self.system.extra_scale(s.y), jnp.zeros_like(totals)])
             slack = slack + self.limits.rtol * extra
+        if self.system.integral_scale:
+            extra = jnp.concatenate(
+                [jnp.zeros_like(s.y), self.system.integral_scale(s.t, s.y, s.pieces)]
+            )
+            slack = slack + self.limits.rtol * extra
         norm = error_norm(attempt.error[: len(before)], before, after, slack, self.limits.rtol)
         order, longest = self.method.error_order(self.system), self.pacing.longest(s.view)
         good, dt, control = controller.adapt(lax.stop_gradient(norm), h, order, s.control)

@@ -2,55 +2,111 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from .._model.equations import Equations
+from .._model.dims import join
+from .._model.edges import Edge
+from .._model.equations import Equations, Schedule
 from .._model.forcing import YEAR, Seasonal
 from .._model.roots import with_true_slope
 from .._model.switching import sides, state_switches
-from .._types import Pieces, Scalars, Values
+from .._types import Arrays, Pieces, Scalars, Values
 from .foresight.pacing import STEPS_PER_PERIOD
 from .sparse import Factorised, Matrix
 from .system import System
+from .watched import Entry, Reading, Watched
 
 
 def model_system(
-    equations: Equations, p: Values, flows: Sequence[str] = (), means: Sequence[int] = ()
+    equations: Equations, p: Values, flows: Sequence[str] = (), means: Sequence[str] = ()
 ) -> System:
-    """Its integrals are the amounts of the named `flows`, then the compartments in `means`."""
+    """Its integrals are the amounts of the named `flows`, then the values of those in `means`.
 
-    def counted(amounts: Scalars) -> list[Array]:
-        return [equations.total(amounts, lambda e, name=name: e.name == name) for name in flows]  # type: ignore[misc]
+    Observables come first in `means`. They are under error control, so the steps resolve them.
+    """
+    observables = [name for name in means if name in equations.observables]
+    assert list(means[: len(observables)]) == observables
 
-    def field(t: Array, y: Scalars, pieces: Pieces) -> Scalars:
+    def entries(names: Sequence[str]) -> int:
+        return sum(math.prod(equations.shape_of(name)) for name in names)
+
+    def counted(amounts: Arrays) -> list[Array]:
+        return [
+            equations.total(amounts, partial(_is_named, name), equations.dims_of(name))
+            for name in flows
+        ]
+
+    def observed(t: Array, y: Arrays, pieces: Pieces) -> list[Array]:
+        return [equations.observe(name, t, y, p, pieces) for name in means]
+
+    def field(t: Array, y: Arrays, pieces: Pieces) -> Arrays:
         amounts = equations.amounts(equations.rates(t, y, p, pieces), y)
         if equations.has_roots:
             amounts = list(map(with_true_slope, amounts))
-        return [*equations.balance(amounts), *counted(amounts), *(y[i] for i in means)]
+        return [*equations.balance(amounts), *counted(amounts), *observed(t, y, pieces)]
 
     def nonstandard_step(t: Array, h: Array, y: Scalars, pieces: Pieces) -> Scalars:
         old = y[: len(equations.index)]
         rates = equations.rates(t, old, p, pieces)
         new = _patankar_euler(equations, rates, old, h)
         moved = [h * amount for amount in counted(equations.amounts(rates, new))]
-        return [*new, *moved, *(h * (old[i] + new[i]) / 2 for i in means)]
+        ends = zip(observed(t, old, pieces), observed(t + h, new, pieces), strict=True)
+        return [*new, *moved, *(h * (a + b) / 2 for a, b in ends)]
+
+    def integral_scale(t: Array, y: Array, pieces: Pieces) -> Array:
+        """An observable such as S + I + R - 1 is mere rounding, so its terms set the scale."""
+        y = y[: equations.size]
+        uneven = 1 + np.sin(np.arange(len(y))).astype(y.dtype) / 2
+
+        def values(y: Array) -> Array:
+            return join(observed(t, equations.split(y), pieces)[: len(observables)])
+
+        terms = jnp.abs(jax.jvp(values, (y,), (y * uneven,))[1])
+        terms = lax.stop_gradient(jnp.where(jnp.isfinite(terms), terms, 0))
+        return jnp.concatenate([jnp.zeros(entries(flows), y.dtype), terms])
 
     def sides_of(t: Array, y: Scalars, pieces: Pieces) -> Array:
         return sides(equations, p, t, y[: len(equations.index)], pieces)
 
+    shapes = tuple(map(equations.shape_of, [*equations.index, *flows, *means]))
     return System(
         field,
         equations.schedule(p),
         signed=equations.edges is None,
         never_negative=equations.edges is not None,
         sides=sides_of if state_switches(equations) else None,
-        integrals=len(flows) + len(means),
-        checked_integrals=len(flows),
+        integrals=entries([*flows, *means]),
+        checked_integrals=entries([*flows, *observables]),
         longest_step=longest_step(equations),
         nonstandard_step=nonstandard_step,
+        shapes=shapes if any(shapes) else None,
+        integral_scale=integral_scale if observables else None,
     )
+
+
+def _is_named(name: str, edge: Edge) -> bool:
+    return edge.name == name
+
+
+def watched(equations: Equations, p: Values, name: str) -> Watched:
+    """A compartment or an observable, flattened, for observers to follow."""
+    shape, schedule = equations.shape_of(name), equations.schedule(p)
+    if name in equations.index:
+        states = equations.packing.slices[equations.index[name]]
+        if not shape:
+            return Entry(states.start)
+        return Reading(lambda t, y, pieces: y, states, math.prod(shape), Schedule())
+
+    def function(t: Array, y: Array, pieces: Pieces) -> Array:
+        value = with_true_slope(equations.observe(name, t, equations.split(y), p, pieces))
+        return value.ravel() if shape else value
+
+    return Reading(function, slice(equations.size), math.prod(shape), schedule)
 
 
 def longest_step(equations: Equations) -> float:

@@ -1,6 +1,6 @@
 """Summaries kept during the solve, in memory that does not grow with the number of steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,14 +20,20 @@ def write_row(rows: Array, row: Array, values: Array, now: Array) -> Array:
     return rows.at[row].set(values, mode="drop", unique_indices=True, wrap_negative_indices=False)
 
 
-def empty_columns(count: int, length: int) -> list[Array]:
+def empty_columns(widths: int | Sequence[int], length: int) -> list[Array]:
     """Each output has a record of its own, so that none is copied out of another. It has two
-    axes, which tells the simd back end that it belongs in memory."""
-    return [jnp.zeros((length, 1)) for _ in range(count)]
+    axes, which tells the simd back end that it belongs in memory.
+
+    `widths` has the size of each output, or is their number if all are scalars.
+    """
+    return [jnp.zeros((length, n)) for n in ([1] * widths if isinstance(widths, int) else widths)]
 
 
 def write_columns(columns: list[Array], row: Array, values: Scalars, now: Array) -> list[Array]:
-    return [write_row(c, row, x[None], now) for c, x in zip(columns, values, strict=True)]
+    return [
+        write_row(c, row, x.reshape(-1) if x.ndim else x[None], now)
+        for c, x in zip(columns, values, strict=True)
+    ]
 
 
 @dataclass(frozen=True)
@@ -81,12 +87,12 @@ class Saves(Observer):
     count: int
     time_fn: Callable[[Array], Array]
     row_fn: Callable[[Array, Array, Array], Scalars]
-    width: int
+    widths: int | Sequence[int]
     integrals: int
 
     def start(self, t: Array, y: Array) -> Saved:
         pending, row = jnp.zeros(self.integrals, y.dtype), jnp.zeros((), int)
-        return Saved(empty_columns(self.width, self.count), row, self.time_fn(row), pending)
+        return Saved(empty_columns(self.widths, self.count), row, self.time_fn(row), pending)
 
     def step(self, record: Saved, step: Step) -> Saved:
         size, length = len(step.y1) - self.integrals, step.t1 - step.t0

@@ -11,6 +11,7 @@ from jax import Array, lax
 from .._types import Number, Scalar, Scalars, State, Tree
 from .lanes import if_any, larger, where
 from .loop import Observer, Step
+from .watched import Entry, Watched
 
 # Values that differ by no more than the rounding of a run.
 _EQUAL = {"float64": 1e-11, "float32": 3e-6}
@@ -29,24 +30,29 @@ class Peak(NamedTuple):
 
 @dataclass(frozen=True)
 class Extreme(Observer):
-    """The highest value of `sign * y[component]`, found on the solver's interpolant.
+    """The highest value of each element of `sign * component`, between steps too.
 
     Under `jax.jvp` a tie goes to the candidate that rises fastest, which gives the derivative
     from the right.
     """
 
-    component: int
+    component: int | Watched
     sign: int = 1
 
+    @property
+    def watched(self) -> Watched:
+        return Entry(self.component) if isinstance(self.component, int) else self.component
+
     def start(self, t: Scalar, y: State) -> Tree:
-        return Peak(self.sign * y[self.component], t)
+        value = self.sign * self.watched.value(t, y)
+        return Peak(value, jnp.broadcast_to(t, value.shape))
 
     def step(self, record: Tree, step: Step) -> Tree:
         record, _ = self._at_summit(step, _higher, record)
         return _higher(record, self._end(step), step.accepted)
 
     def _end(self, step: Step) -> Peak:
-        return Peak(self.sign * step.y1[self.component], step.t1)
+        return Peak(self.sign * self.watched.at_end(step), step.t1)
 
     def _at_summit(
         self, step: Step, take: Callable[[Tree, Peak, Array], Tree], record: Tree
@@ -54,7 +60,7 @@ class Extreme(Observer):
         """`record` after it has taken any summit within the step, and the slopes at both ends."""
 
         def height(dense: Tree, fraction: Number) -> Scalar:
-            return self.sign * step.method.interpolate(dense, fraction)
+            return self.sign * self.watched.height(step, dense, fraction)
 
         @jax.jit
         def slope(dense: Tree, fraction: Scalar) -> Scalar:
@@ -63,13 +69,15 @@ class Extreme(Observer):
         def with_summit(record: Tree) -> Tree:
             fraction = _falling_root(lambda x: slope(shape, x), first, last)
             day = step.t0 + fraction * (step.t1 - step.t0)
-            return take(record, Peak(height(dense, fraction), day), turns)
+            return take(
+                record, Peak(self.sign * self.watched.summit(step, dense, fraction), day), turns
+            )
 
-        dense = jax.tree.map(lambda x: x[..., self.component], step.dense)
+        dense = self.watched.curve(step)
         ends = slope(dense, jnp.zeros_like(step.t0)), slope(dense, jnp.ones_like(step.t0))
-        shape, first, last = _or_its_derivative(step.y1[self.component], dense, *ends)
+        shape, first, last = _or_its_derivative(self.watched.at_end(step), dense, *ends)
         turns = step.accepted & (first > 0) & (last < 0)
-        return if_any(turns, with_summit, record), ends
+        return if_any(turns.any() if turns.ndim else turns, with_summit, record), ends
 
 
 def _higher(record: Peak, candidate: Peak, now: Array) -> Peak:
@@ -135,7 +143,7 @@ class DatedExtreme(Extreme):
 
     def start(self, t: Scalar, y: State) -> _Dated:
         first = super().start(t, y)
-        return _Dated(first, t, jnp.zeros_like(t), first, first)
+        return _Dated(first, first.day, jnp.zeros_like(first.day), first, first)
 
     def step(self, record: _Dated, step: Step) -> _Dated:
         def take(record: _Dated, candidate: Peak, now: Array, keeps: Array | bool = True) -> _Dated:
@@ -145,7 +153,7 @@ class DatedExtreme(Extreme):
             return record._replace(top=_higher(record.top, candidate, now), day=day)
 
         end = self._end(step)
-        error = 0 if step.error is None else jnp.abs(step.error[self.component])
+        error = self.watched.error(step)
         tie = _ERRORS_IN_A_TIE * (error + jnp.finfo(end.value.dtype).eps * jnp.abs(end.value))
         tie = lax.stop_gradient(jnp.where(step.accepted, larger(tie, record.tie), record.tie))
         record, (first, last) = self._at_summit(step, take, record._replace(tie=tie))

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._model.dims import Packing, join
 from .._model.equations import Schedule
-from .._types import Pieces, Scalars
+from .._types import Arrays, Pieces, Scalars, Shape
 
 
 class Limits(NamedTuple):
@@ -31,9 +32,10 @@ class System:
 
     `field(t, y, pieces)` gives the derivatives of the states, followed by the integrands of
     `integrals` running integrals. The first `checked_integrals` of them are under error control.
+    It takes and gives arrays of `shapes`, while the counts here are of their entries.
     """
 
-    field: Callable[[Array, Scalars, Pieces], Scalars]
+    field: Callable[[Array, Arrays, Pieces], Arrays]
     schedule: Schedule = Schedule()
     signed: bool = False
     tangents: int = 0  # states at the end that are directions, and may be negative in any case
@@ -47,14 +49,31 @@ class System:
     # A vector that changes when the state passes a threshold of its own.
     sides: Callable[[Array, Scalars, Pieces], Array] | None = None
     nonstandard_step: Callable[[Array, Array, Scalars, Pieces], Scalars] | None = None
+    shapes: tuple[Shape, ...] | None = None  # of the states, then the integrals; or all scalars
+    # As `extra_scale`, for the checked integrals.
+    integral_scale: Callable[[Array, Array, Pieces], Array] | None = None
+
+    @property
+    def has_arrays(self) -> bool:
+        return any(self.shapes or ())
+
+    def split(self, y: Array) -> list[Array]:
+        """A vector of the states, with or without the integrals, as `field` has them."""
+        return Packing(self.shapes or ()).split(y)
 
     def of_scalars(self, t: Array, y: Scalars, pieces: Pieces) -> Scalars:
+        if self.has_arrays:
+            return jnp.unstack(self(t, jnp.stack(list(y)), pieces))
         return self.field(t, y[: len(y) - self.integrals], pieces)
 
     @cached_property
     def _of_vector(self) -> Callable[..., Array]:
-        # jit only so that the stages of a step share one trace.
-        return jax.jit(lambda t, y, pieces: jnp.stack(self.of_scalars(t, jnp.unstack(y), pieces)))
+        def of_vector(t: Array, y: Array, pieces: Pieces) -> Array:
+            if self.has_arrays:
+                return join(self.field(t, self.split(y[: len(y) - self.integrals]), pieces))
+            return jnp.stack(self.of_scalars(t, jnp.unstack(y), pieces))
+
+        return jax.jit(of_vector)  # only so that the stages of a step share one trace
 
     def __call__(self, t: ArrayLike, y: Array, pieces: Pieces) -> Array:
         """The vector field as diffrax calls it, on the states followed by the integrals."""

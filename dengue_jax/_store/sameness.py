@@ -48,7 +48,7 @@ def _compare_equations(old_recipe: Json, new_recipe: Json) -> tuple[list[str], b
         return [], True
     changed, doubt = [], False
     for name, here in new["parts"].items():
-        there = old["parts"][name]
+        there = old["parts"].get(name, here)  # if it lacks one, its outputs cannot have used it
         if there["value"] == here["value"]:
             doubt |= "calls_python" in here
         elif old["traced_by"] != new["traced_by"] and there["operations"] != here["operations"]:

@@ -9,13 +9,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._data.readers.points import read_points
 from .._data.tables.cells import is_numeric
 from .._data.tables.files import PathLike
 from .._errors import InputError, unknown_name
+from .._model.dims import checked_labels
 from .._model.quantities import finite_numbers
+from .._point.scenarios import scenario_axis
 from .._store.layout import Region
 
 POINT = "point"
@@ -136,7 +139,7 @@ def as_grid(grid: Grid | Mapping[str, ArrayLike]) -> Grid:
             "The grid must be a dict of axes, such as {'beta': [0.1, 0.2]}, or dj.points(table) "
             f"for one point a row; got a {type(grid).__name__}."
         )
-    axes = {name: _axis_values(name, values) for name, values in grid.items()}
+    axes = {name: _axis(name, values) for name, values in grid.items()}
     for name, values in axes.items():
         ordered = np.sort(values)
         if (repeats := ordered[1:][ordered[1:] == ordered[:-1]]).size:
@@ -146,10 +149,23 @@ def as_grid(grid: Grid | Mapping[str, ArrayLike]) -> Grid:
     return Grid({name: {name: values} for name, values in axes.items()})
 
 
+def _axis(name: str, values: ArrayLike | Mapping[object, object]) -> np.ndarray:
+    if isinstance(values, xr.DataArray) and values.ndim > 1:
+        dim = "scenario" if "scenario" in values.dims else values.dims[0]
+        labels = checked_labels(name, values[dim].to_numpy())
+        values = {label: values.isel({dim: i}) for i, label in enumerate(labels)}
+    if isinstance(values, Mapping):
+        return scenario_axis(name, values)
+    return _axis_values(name, values)
+
+
 def _axis_values(name: str, values: ArrayLike) -> np.ndarray:
     numbers = np.atleast_1d(finite_numbers(name, values))
     if numbers.ndim > 1:
-        raise InputError(f"{name} must be a flat list of values, but has shape {numbers.shape}.")
+        raise InputError(
+            f"{name} must be a flat list of values, but has shape {numbers.shape}. "
+            f"To sweep whole arrays, label them: {{{name!r}: {{'first': a, 'second': b}}}}."
+        )
     if not numbers.size:
         raise InputError(f"The axis {name} is empty. Give it at least one value.")
     return numbers

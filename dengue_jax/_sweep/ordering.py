@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._point.job import Job
+from .._point.scenarios import positions_of
 from .grid import Grid
 
 WORTH_ORDERING = 4096  # points; the pilot then costs a few percent, once
@@ -40,6 +41,7 @@ def influences(
     columns = {name: values[picks[axis]] for name, (axis, values) in grid.labels.items()}
 
     def ranks(values: np.ndarray) -> np.ndarray:
+        values = positions_of(values)
         below = np.searchsorted(np.sort(values), values).astype(float)
         return (below - below.mean()) / (below.std() or 1)
 

@@ -14,6 +14,7 @@ from .._errors import InputError
 from .._model.declaration import Declaration
 from .._model.model import Model, inputs_of
 from .._point.job import STIFF_FLAG, Job
+from .._point.scenarios import has_scenarios, labels_of
 from .._store.layout import Coordinate, Json, Layout
 from .._text import size_text
 from .grid import POINT, Grid
@@ -32,7 +33,9 @@ def input_attrs(model: Model | Declaration, name: str) -> dict[str, str]:
 def grid_coords(model: Model | Declaration, grid: Grid) -> dict[str, Coordinate]:
     grid.check_texts(inputs_of(model))
     return {
-        name: Coordinate(dim, values, input_attrs(model, name))
+        name: Coordinate(
+            dim, labels_of(values), {} if has_scenarios(values) else input_attrs(model, name)
+        )
         for dim, columns in grid.axes.items()
         for name, values in columns.items()
     } | {name: Coordinate(POINT, texts) for name, texts in grid.texts.items()}

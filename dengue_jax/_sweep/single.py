@@ -11,7 +11,7 @@ from .._point.settings import Settings
 from .grid import Grid
 from .run import Run
 
-Numbers = Mapping[str, float] | None
+Numbers = Mapping[str, Any] | None
 
 
 def _at_one_point(model: Model, **options: Any) -> xr.Dataset:
@@ -27,12 +27,14 @@ def simulate(
     initial: Numbers = None,
     **options: Any,
 ) -> xr.Dataset:
-    """Run a model once, and return every compartment and named flow along ``time``.
+    """Run a model once, and return every compartment, named flow and observable along ``time``.
 
     `options` are those of `sweep`, such as `save_every`, `burn_in`, `solver` and `outputs`.
     """
     inputs_of(model)
-    options.setdefault("outputs", [*model.compartments, *equations_of(model).flow_names])
+    options.setdefault(
+        "outputs", [*model.compartments, *equations_of(model).flow_names, *model.observables]
+    )
     return _at_one_point(model, days=days, params=params, initial=initial, **options)
 
 

@@ -12,6 +12,7 @@ from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from ..._model.dims import join
 from ..._model.forcing import YEAR
 from ..._types import Number, Pieces, Scalar, Scalars, Tree
 from ..lanes import where, while_any
@@ -83,7 +84,8 @@ class Lookout:
             whole = after(t, *map(collapsed, outputs))
             found.append(whole)
             noise = [
-                jnp.max(jnp.asarray(x.noise, t.dtype)) for x in outputs[: len(outputs) * with_noise]
+                jnp.broadcast_to(jnp.asarray(x.noise, t.dtype), jnp.shape(x.value))
+                for x in outputs[: len(outputs) * with_noise]
             ]
             answers = _summary(window.answers) if Trait.SWITCH in whole.traits else 0
             limits = [
@@ -95,7 +97,7 @@ class Lookout:
         # Most bounds are asked for by nothing, and would be carried through each later trace.
         needed, _ = dce_jaxpr(every.jaxpr, [True] * len(every.out_avals), instantiate=True)
         self._demands = jax.jit(jaxpr_as_fun(ClosedJaxpr(needed, every.consts)))
-        self._outputs = len(traced.out_avals) * with_noise
+        self._outputs = sum(x.size for x in traced.out_avals) * with_noise
         self._whole = found[0]
         traits = self._whole.traits
         self.needs_views = Trait.WINDOW in traits
@@ -184,7 +186,7 @@ class Lookout:
             overshot = (s.tries > 0) & (answers != s.answers)
             new = where(overshot, s._replace(overshot=overshot, done=overshot), new)
             if self.has_noise:
-                new = where(listens, s._replace(noise=jnp.stack(noise), done=skip), new)
+                new = where(listens, s._replace(noise=join(noise), done=skip), new)
             return where(is_open(s), new._replace(answers=answers, tries=s.tries + 1), s)
 
         zero = jnp.zeros_like(t)

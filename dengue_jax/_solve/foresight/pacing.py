@@ -34,10 +34,10 @@ class Pacing:
         self._enough = jnp.minimum(self._longest, length)
         scale = jnp.minimum(STEPS_PER_PERIOD * system.longest_step, length)
         pieces = system.schedule.pieces_at(start)
-        lookout = Lookout(system.field, (start, list(y), pieces), scale, with_noise=True)
+        lookout = Lookout(system.field, (start, system.split(y), pieces), scale, with_noise=True)
         if not lookout.needs_views:
             self._longest = jnp.minimum(
-                self._longest, lookout.steady_limit(start, length, list(y), pieces)
+                self._longest, lookout.steady_limit(start, length, system.split(y), pieces)
             )
             return
         self._lookout = lookout
@@ -78,7 +78,9 @@ class Pacing:
             end = jnp.minimum(stop, t + 8 * _STEPS_OF_A_STILL_STATE * dt)
             enough, wanted = jnp.minimum(enough, 8 * dt), now
         soon = jnp.where(now & listens, jnp.minimum(_STEPS_OF_NOISE * dt, enough), 0)
-        view, noise = self._lookout.view(before, (t, end), list(y), pieces, enough, wanted, soon)
+        view, noise = self._lookout.view(
+            before, (t, end), self.system.split(y), pieces, enough, wanted, soon
+        )
         longest = jnp.minimum(view.longest, self._longest)
         view = view._replace(
             until=jnp.minimum(view.until, jnp.where(end < stop, end, jnp.inf)), longest=longest

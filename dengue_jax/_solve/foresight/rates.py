@@ -26,7 +26,10 @@ def lookout_on_rates(equations: Equations, names: Sequence[str]) -> Lookout:
         )
 
     real, whole = (jax.ShapeDtypeStruct((), jnp.result_type(kind)) for kind in (float, int))
-    example = real, [real] * len(equations.index), (*[whole] * count, *[real] * len(names))
+    p = jax.eval_shape(lambda: equations.resolve({}))
+    numbers = (jax.ShapeDtypeStruct(p[x].shape if x in p else (), real.dtype) for x in names)
+    y = [jax.ShapeDtypeStruct(shape, real.dtype) for shape in equations.packing.shapes]
+    example = real, y, (*[whole] * count, *numbers)
     return Lookout(rates, example, float(equations.period or YEAR))
 
 

@@ -14,17 +14,20 @@ import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
+from ..._model.alignment import shaped
 from ..._model.declaration import Declaration
 from ..._model.equations import Equations
 from ..._model.quantities import Namespace
-from ..._model.tracing import scalar, stated_disease_free
+from ..._model.tracing import stated_disease_free
 from ..._point.job import Job
+from ..._point.scenarios import labels_of
 from ..._store.layout import Json
 from ..._tracing import plain_jaxpr, precision
 from ..._types import Scalar, Scalars
 from ..grid import Grid
 from .algebra import Algebra
 from .numbers import PRIME, symbol
+from .whole import WholeAlgebra, table_hash
 
 # Raise it with any change that gives the same equations other hashes. Older stores are then
 # checked by recomputing some of their points.
@@ -41,9 +44,13 @@ def recipe_of(job: Job, grid: Grid) -> Json:
         "equations": _whole(parts),
         "hashes": {"scheme": _SCHEME, "traced_by": versions("dengue-jax", "jax"), "parts": parts},
         "dims": list(grid.axes),
-        "grid": {name: _summary(values) for name, values in columns.items()},
+        "grid": {
+            name: _summary(labels_of(values))
+            + (f" of {_brief(job.scenarios[name])}" if name in job.scenarios else "")
+            for name, values in columns.items()
+        },
         "outputs": sorted(output.name for output in job.outputs),
-        "params": job.fixed,
+        "params": {name: _brief(x) if np.ndim(x) else x for name, x in job.fixed.items()},
         "forcings": _forcings(job.model),
         "days": times.days,
         "burn_in": times.burn_in,
@@ -84,6 +91,12 @@ def _summary(values: np.ndarray) -> str:
     return f"{len(values)} values from {values[0]:g} to {values[-1]:g} (#{digest})"
 
 
+def _brief(array: np.ndarray) -> str:
+    return (
+        f"{array.shape} values from {array.min():g} to {array.max():g} (#{table_hash(array)[:16]})"
+    )
+
+
 def _forcings(model: Declaration) -> Json:
     """Each forcing as "<parameter> <kind>", with all of it that is not among the parameters."""
     described = {}
@@ -111,36 +124,49 @@ def _parts(equations: Equations) -> Json:
 
     def defaults(*p: Scalar) -> Scalars:
         named = Namespace("parameter", dict(zip(model.params, p, strict=True)))
-        return [scalar(name, default(named)) for name, default in derived.items()]
+        return [
+            shaped(name, f(named), model.inputs[name].dims, model.dims)
+            for name, f in derived.items()
+        ]
 
     def disease_free(*p: Scalar) -> Scalars:
         return stated_disease_free(model, dict(zip(model.params, p, strict=True))) or []
 
-    flows = [f"{x.kind} {x.source} {x.target} {x.name}" for x in equations.edges or ()]
+    flows = [
+        f"{x.kind} {x.source} {x.target} {x.name}{x.along or ''}" for x in equations.edges or ()
+    ]
     stated = list(model.compartments) if model.disease_free else []
     # Forcings of one parameter act in their order.
     forced = sorted(((x, type(f).__name__) for x, f in model.forcings), key=lambda x: x[0])
     declared = sorted(model.compartments), sorted(model.infected), model.period, forced
-    return {
-        "compartments, infected or period": {"value": _hash(*declared), "operations": ""},
+    dims = (list(model.dims.items()), sorted(model.dims_by_name.items())) if model.dims else ()
+    arguments = ["_time", *model.compartments, *model.params]
+
+    def observed(*args: Scalar) -> Scalars:
+        return [jaxpr_as_fun(jaxpr)(*args)[0] for jaxpr in equations.observables.values()]
+
+    parts = {
+        "compartments, infected or period": {"value": _hash(*declared, *dims), "operations": ""},
         "rates": _part(
-            jaxpr_as_fun(equations.jaxpr),
-            ["_time", *model.compartments, *model.params],
-            flows or list(model.compartments),
+            model, jaxpr_as_fun(equations.jaxpr), arguments, flows or list(model.compartments)
         ),
-        "derived defaults": _part(defaults, list(model.params), list(derived)),
-        "disease-free state": _part(disease_free, list(model.params), stated),
+        "derived defaults": _part(model, defaults, list(model.params), list(derived)),
+        "disease-free state": _part(model, disease_free, list(model.params), stated),
     }
+    if model.observables:
+        parts["observables"] = _part(model, observed, arguments, list(model.observables))
+    return parts
 
 
 def _part(
-    function: Callable[..., Scalars], inputs: list[str], results: list[str]
+    model: Declaration, function: Callable[..., Scalars], inputs: list[str], results: list[str]
 ) -> Mapping[str, object]:
     """Hashes of the `value` that it computes, and of the `operations` that it is traced to."""
-    algebra, totals = Algebra(), defaultdict[str, int](int)
+    algebra, totals = WholeAlgebra() if model.dims else Algebra(), defaultdict[str, int](int)
+    shapes = [model.shape(model.dims_by_name.get(name, ())) for name in inputs]
     if results:
         with precision():
-            jaxpr, _ = plain_jaxpr(function, *[jax.ShapeDtypeStruct((), "float64")] * len(inputs))
+            jaxpr, _ = plain_jaxpr(function, *(jax.ShapeDtypeStruct(x, "float64") for x in shapes))
         values = algebra.run(jaxpr, [symbol("input", name) for name in inputs])
         for name, value in zip(results, values, strict=True):
             totals[name] = (totals[name] + value.item()) % PRIME  # like flows act as their sum

@@ -1,0 +1,89 @@
+"""A flow without its rate, and what it does to compartments of unlike dims."""
+
+import math
+from dataclasses import dataclass, field
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import InputError, listing, unknown_name
+from .._types import Dims
+from .alignment import as_array, broadcasts, by_label, shaped
+from .declaration import MOST_ENTRIES, Declaration
+from .dims import expanded, in_words, summed
+from .flows import Flow
+
+
+@dataclass(frozen=True)
+class Edge:
+    """Its rate and its amount have the shape of `dims`, which are those of both of its ends.
+
+    A transfer is a transition from a compartment to itself, `along` one of its dims. Its rate is a
+    matrix, or one for each element of the other dims. Its amount is a pair: what leaves each
+    element, and what arrives.
+    """
+
+    kind: str
+    source: str | None
+    target: str | None
+    name: str | None
+    # Not in the repr, which is part of the hash by which a released store knows its model.
+    dims: Dims = field(default=(), repr=False)
+    along: str | None = field(default=None, repr=False)
+
+    @classmethod
+    def of(cls, flow: Flow, model: Declaration) -> "Edge":
+        ends = [model.compartments[end].dims for end in (flow.source, flow.target) if end]
+        dims = tuple(dim for dim in model.dims if any(dim in end for end in ends))
+        if flow.along is not None:
+            dims = ends[0]
+            if flow.along not in dims:
+                hint = f"{flow.source} has the dims: {listing(dims) or 'none'}."
+                raise unknown_name(f"dim in the transfer of {flow.source}:", flow.along, dims, hint)
+        edge = cls(flow.kind, flow.source, flow.target, flow.name, dims, flow.along)
+        if math.prod(model.shape(dims)) > MOST_ENTRIES:
+            raise InputError(
+                f"The {edge.in_words} has the shape {in_words(dims, model.dims)}; the most "
+                f"entries that a flow may have is {MOST_ENTRIES:,}."
+            )
+        return edge
+
+    @property
+    def in_words(self) -> str:
+        named = f" ({self.name})" if self.name else ""
+        if self.along:
+            return f"transfer of {self.source} along {self.along}{named}"
+        return f"{self.kind} {self.source} -> {self.target}{named}"
+
+    def checked_rate(self, rate: object, model: Declaration) -> Array:
+        what = f"rate of the {self.in_words}"
+        if self.along is None:
+            return shaped(what, rate, self.dims, model.dims)
+        dims = (*(dim for dim in self.dims if dim != self.along), self.along, self.along)
+        matrix = as_array(what, by_label(f"The {what}", rate, dims, model.dims))
+        shape = model.shape(dims)
+        if matrix.shape[-2:] != shape[-2:] or not broadcasts(matrix.shape, shape):
+            either = f", or {in_words(dims, model.dims)}" if len(dims) > 2 else ""
+            raise InputError(
+                f"The {what} has shape {matrix.shape}, but must have "
+                f"{in_words(dims[-2:], model.dims)}{either}: entry [i, j] is the rate from i to j."
+            )
+        is_shared = matrix.size == math.prod(shape[-2:])
+        matrix = matrix.reshape(shape[-2:]) if is_shared else jnp.broadcast_to(matrix, shape)
+        return jnp.where(np.eye(shape[-1], dtype=bool), 0, matrix)
+
+    def amount(self, rate: Array, source: Array, dims: Dims) -> Array:
+        """What it moves a day out of `source`, which has `dims`."""
+        if self.along is None:
+            return rate * expanded(source, dims, self.dims)
+        axis = dims.index(self.along)
+        heads = jnp.moveaxis(source, axis, -1)
+        arriving = heads @ rate if rate.ndim == 2 else jnp.sum(heads[..., None] * rate, -2)
+        return jnp.stack([jnp.moveaxis(x, -1, axis) for x in (heads * rate.sum(-1), arriving)])
+
+    def leaving(self, amount: Array, dims: Dims) -> Array:
+        return summed(amount[0] if self.along else amount, self.dims, dims)
+
+    def arriving(self, amount: Array, dims: Dims) -> Array:
+        return summed(amount[1] if self.along else amount, self.dims, dims)

@@ -1,0 +1,83 @@
+"""The hash of a model with arrays, in a time that does not grow with their size."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from numpy.typing import ArrayLike
+
+from ..._types import Equation
+from .algebra import _MOVES, _NOT_OF_THE_VALUE, Algebra, Numbers
+from .numbers import PRIME, constants, symbol
+
+_BITS = 30  # of each entry; the last few depend on the processor and the library that gave it
+
+
+def table_hash(values: ArrayLike) -> str:
+    array = np.asarray(values, float)
+    mantissa, exponent = np.frexp(array)
+    rounded = np.ldexp(np.round(np.ldexp(mantissa, _BITS)), exponent - _BITS) + 0.0
+    return hashlib.sha256(f"{array.shape}".encode() + rounded.astype("<f8").tobytes()).hexdigest()
+
+
+def _table(values: ArrayLike) -> Numbers:
+    return constants(values) if np.ndim(values) == 0 else _one(symbol(table_hash(values)))
+
+
+def _one(number: object) -> Numbers:
+    return np.asarray(number, object)
+
+
+class WholeAlgebra(Algebra):
+    """One number stands for a whole array.
+
+    Arithmetic that goes element by element is still exact. Whatever moves or combines elements
+    gives a hash.
+    """
+
+    def run(self, program: ClosedJaxpr | Jaxpr, inputs: Sequence[Numbers | int]) -> list[Numbers]:
+        jaxpr = getattr(program, "jaxpr", program)
+        known = [*map(_table, getattr(program, "consts", ())), *inputs]
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], known, strict=True))
+
+        def read(atom: Any) -> Numbers:
+            return _table(atom.val) if isinstance(atom, Literal) else _one(values[atom])
+
+        for equation in jaxpr.eqns:
+            results = self._apply(equation, list(map(read, equation.invars)))
+            results = results if isinstance(results, list) else [results]
+            values.update(zip(equation.outvars, (x % PRIME for x in results), strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _apply(self, equation: Equation, args: list[Numbers]) -> Numbers | list[Numbers]:
+        name = equation.primitive.name
+        if name == "copy" or (name == "broadcast_in_dim" and _shapes(equation) == [()]):
+            return args[0]
+        if name in _MOVES or name in ("reduce_sum", "dot_general"):
+            self.operations.append(name)
+            return self._unknown(equation, args)
+        return super()._apply(equation, args)
+
+    def _unknown(self, equation: Equation, args: list[Numbers]) -> list[Numbers]:
+        name = equation.primitive.name
+        self.calls_python |= "callback" in name and bool(equation.outvars)
+        settings = [
+            self._described(key, value)
+            for key, value in sorted(equation.params.items())
+            if value is not None and not _NOT_OF_THE_VALUE.fullmatch(key)
+        ]
+        whole = symbol(name, settings, _shapes(equation), [x.item() for x in args])
+        return [_one(symbol(whole, i)) for i in range(len(equation.outvars))]
+
+    def _described(self, key: str, value: object) -> object:
+        if isinstance(value, ClosedJaxpr | Jaxpr):
+            count = len(getattr(value, "jaxpr", value).invars)
+            inputs = [symbol("operand", i) for i in range(count)]
+            return key, [x.item() for x in self.run(value, inputs)]
+        return super()._described(key, value)
+
+
+def _shapes(equation: Equation) -> list[tuple[int, ...]]:
+    return [getattr(atom.aval, "shape", ()) for atom in equation.invars]
