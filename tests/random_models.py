@@ -1,0 +1,180 @@
+"""Random models of flows, each with many random points, and what SciPy makes of them.
+
+One SciPy solve takes all the points of a model. Each has its own `edges`, between which its forcing
+is smooth and broad, and its time is rescaled so that they all reach their edges together.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from types import SimpleNamespace
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.integrate import solve_ivp
+
+import dengue_jax as dj
+
+# Functions of u, the days since `place` over `width`. They are flat, or smooth, beyond |u| = 8.
+SHAPES = {
+    "gaussian": lambda u, xp: xp.exp(-(u**2)),
+    "tanh": lambda u, xp: (xp.tanh(3 * u) - xp.tanh(3 * (u - 1))) / 2,
+    "logistic": lambda u, xp: 1 / (1 + xp.exp(xp.minimum(9 * (u**2 - 1), 99))),
+    "interp": lambda u, xp: xp.interp(u, xp.array([-1.0, 0, 1]), xp.array([0, 1.0, 0])),
+    "power": lambda u, xp: xp.maximum(1 - u**2, 0) ** 7,
+    "step": lambda u, xp: xp.where((u > 0) & (u < 1), 1.0, 0.0),
+    "none": lambda u, xp: 0 * u,
+}
+YEARS = 2
+
+
+@dataclass
+class Case:
+    seed: int
+
+    def __post_init__(self):
+        rng = self.rng = np.random.default_rng(self.seed)
+        self.unit = rng.choice([1, 1, 7, 365, 1 / 24])  # days in a unit of time
+        self.shape = list(SHAPES)[self.seed % len(SHAPES)]
+        self.acts_on = ["contact", "recovery", "imports", "contact", "doses"][self.seed % 5]
+        self.has_vectors, self.wanes, self.saturates = rng.random(3) < 0.5
+        self.latent = [f"E{i}" for i in range(rng.integers(3))]
+        self.harmonic = rng.integers(1, 4)
+        self.infected = [*self.latent, "I", *["W"] * int(self.has_vectors)]
+        self.names = ["S", "R", *["M"] * int(self.has_vectors), *self.infected]
+        self.has_r0 = self.acts_on in ("contact", "recovery")
+
+    def flows(self, t, y, p, xp):
+        """Tuples of kind, source, target and rate, with the first being the cases."""
+        day = t * self.unit
+        bump = p.height * SHAPES[self.shape]((day % 365 - p.place) / p.width, xp)
+        extra = {name: bump * (name == self.acts_on) for name in ("contact", "recovery")}
+        season = 1 + p.swing * xp.cos(2 * np.pi * self.harmonic * day / 365)
+        source = y["W" if self.has_vectors else "I"] / p.N
+        force = p.beta * season * (1 + extra["contact"]) * source / (1 + 9 * self.saturates * source)
+        stages = [*self.latent, "I"]
+        flows = [
+            ("infection", "S", stages[0], force),
+            *(("transition", a, b, p.sigma) for a, b in zip(stages, stages[1:])),  # noqa: B905, RUF007
+            ("transition", "I", "R", p.gamma * (1 + extra["recovery"])),
+            ("birth", None, "S", p.mu * p.N),
+            *(("death", x, None, p.mu) for x in ("S", "R", *stages)),
+        ]
+        if self.wanes:
+            flows.append(("transition", "R", "S", 0.02 * p.gamma))
+        if self.has_vectors:
+            flows += [
+                ("birth", None, "M", 0.2 * p.N),
+                ("infection", "M", "W", 0.1 * y["I"] / p.N),
+                *(("death", x, None, 0.1) for x in "MW"),
+            ]
+        if self.acts_on == "imports":
+            flows.append(("birth", None, "I", 1e-5 * p.N * bump))
+        if self.acts_on == "doses":
+            flows.append(("transition", "S", "R", 0.02 * bump))
+        return [(kind, a, b, rate * self.unit) for kind, a, b, rate in flows]
+
+    def start(self, p):
+        # With imports the run starts at rest, where a brief input is easiest to miss.
+        seeded = p.seed * p.N * (self.acts_on != "imports")
+        return {"S": p.N - seeded, "I": seeded, "M": 2 * p.N}
+
+    def points(self, count):
+        def spread(low, high):
+            return np.exp(self.rng.uniform(np.log(low), np.log(high), count))
+
+        gamma, width = spread(0.05, 0.5), spread(0.01, 10)
+        return {
+            "N": spread(1e-3, 1e9),
+            "seed": spread(1e-9, 1e-2),
+            "beta": gamma * spread(0.5, 4),
+            "gamma": gamma,
+            "sigma": spread(0.1, 1),
+            "mu": spread(2e-5, 2e-3),
+            "swing": self.rng.uniform(-0.3, 0.8, count).clip(0),
+            "place": self.rng.uniform(100, 260, count),
+            "width": width,
+            "height": spread(0.1, 10) / width,
+        }
+
+    @cached_property
+    def model(self):
+        def flows(t, y, p):
+            made = []
+            for kind, source, target, rate in self.flows(t, y, p, jnp):
+                ends = {"birth": [target], "death": [source]}.get(kind, [source, target])
+                made.append(getattr(dj, kind)(*ends, rate, name=None if made else "cases"))
+            return made
+
+        return dj.Model(
+            f"random_{self.seed}",
+            flows,
+            compartments={x: lambda p, x=x: self.start(p).get(x, 0) for x in self.names},
+            params={name: values[0] for name, values in self.points(1).items()},
+            infected=self.infected,
+            period=365 / self.unit,
+        )
+
+    def slopes(self, t, y, p, only=None):
+        """Rows for the compartments, then the cases and I, to be integrated."""
+        named = dict(zip(self.names, y, strict=False))
+        net = {name: 0 * y[0] for name in [*self.names, None]}
+        amounts = []
+        for kind, source, target, rate in self.flows(t, named, p, np):
+            amounts.append(rate * named[source] if source else rate)
+            if only in (None, kind):
+                net[target] = net[target] + amounts[-1]
+                net[source] = net[source] - amounts[-1]
+        return np.array([*(net[name] for name in self.names), amounts[0], named["I"]])
+
+    def solve(self, field, y, p, years, atol, samples=2):
+        """Times and states, with `samples` of them between each two edges."""
+        within = [0 * p.place, *(p.place + k * p.width for k in (-8, -3, -1, 0, 1, 3, 8))]
+        edges = [365 * year + edge for year in range(years) for edge in within]
+        edges = np.array([*edges, 0 * p.place + 365 * years]) / self.unit
+        times, states, fractions = [], [], np.linspace(0, 1, samples)
+        for begin, length in zip(edges, np.diff(edges, axis=0), strict=False):
+
+            def rescaled(s, flat, begin=begin, length=length, shape=y.shape):
+                t = begin + length * np.clip(s, 1e-9, 1 - 1e-9)
+                return (length * field(t, flat.reshape(shape))).ravel()
+
+            options = {"rtol": 1e-10, "atol": np.broadcast_to(atol, y.shape).ravel()}
+            run = solve_ivp(rescaled, (0, 1), y.ravel(), "DOP853", fractions, **options)
+            assert run.success
+            states.append(run.y.reshape(*y.shape, samples))
+            times.append(begin[:, None] + length[:, None] * fractions)
+            y = states[-1][..., -1]
+        return np.concatenate(times, axis=-1), np.concatenate(states, axis=-1)
+
+    def run(self, columns, samples=2):
+        p = SimpleNamespace(**columns)
+        y = np.array([self.start(p).get(name, 0 * p.N) for name in [*self.names, None, None]])
+        atol = 1e-22 * p.N
+        return self.solve(lambda t, y: self.slopes(t, y, p), y, p, YEARS, atol, samples)
+
+    def linearised(self, t, p):
+        """F and V at the disease-free state, as (row, column, point), by a complex step."""
+        rows = [self.names.index(name) for name in self.infected]
+        healthy = np.array([{"S": p.N, "M": 2 * p.N}.get(x, 0 * p.N) for x in self.names])
+        y = healthy[:, None] + 1e-40j * np.eye(len(healthy))[:, rows, None]
+        whole, new = (self.slopes(t, y, p, only)[rows].imag * 1e40 for only in (None, "infection"))
+        return new, new - whole
+
+    def r0(self, columns):
+        p, size = SimpleNamespace(**columns), len(self.infected)
+        zero = np.zeros((2, size, size, len(p.N)))
+        _, sums = self.solve(lambda t, _: np.array(self.linearised(t, p)), zero, p, 1, 1e-10)
+        new, out = np.moveaxis(sums[..., -1], -1, 1)
+        return np.abs(np.linalg.eigvals(new @ np.linalg.inv(out))).max(axis=-1)
+
+    def yearly_growth(self, columns, divisor):
+        """The log of the largest Floquet multiplier, with new infections divided."""
+        p = SimpleNamespace(**columns)
+
+        def field(t, y):
+            new, out = self.linearised(t, p)
+            return np.einsum("ijp,jkp->ikp", new / divisor - out, y)
+
+        start = np.eye(len(self.infected))[..., None] + 0 * p.N
+        monodromy = np.moveaxis(self.solve(field, start, p, 1, 1e-20)[1][..., -1], -1, 0)
+        return np.log(np.abs(np.linalg.eigvals(monodromy)).max(axis=-1))

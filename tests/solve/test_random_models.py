@@ -1,0 +1,64 @@
+"""Runs, summaries, gradients and R0 of random models, against SciPy and finite differences.
+
+For the long form, set DENGUE_JAX_RANDOM_MODELS to the number of models; each then has 150 points.
+"""
+
+import os
+
+import numpy as np
+import pytest
+from random_models import YEARS, Case
+
+import dengue_jax as dj
+
+LONG = int(os.environ.get("DENGUE_JAX_RANDOM_MODELS", 0))
+SEEDS, POINTS = (range(LONG), 150) if LONG else ([2, 5], 12)
+NUDGE = 1e-5
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_random_model(seed):
+    case = Case(seed)
+    columns, days = case.points(POINTS), YEARS * 365 / case.unit
+    outputs = ["total_cases", "mean_I", "peak_I", "peak_day_I", "min_S", "total_cases_elasticity_beta"]
+    outputs += ["total_cases_elasticity_height", *(f"final_{name}" for name in case.names)]
+    outputs += ["r0", "r0_periodic"] * case.has_r0
+    ds = dj.sweep(case.model, dj.points(columns), days=days, outputs=outputs)
+    wrong = {}
+
+    def compare(name, got, expected, rtol, atol=0):
+        excess = np.abs(np.asarray(got) - expected) / (rtol * np.abs(expected) + atol + 1e-300)
+        if not (excess <= 1).all():
+            i = np.argmax(excess)
+            point = {key: values[i] for key, values in columns.items()}
+            wrong[name] = f"{(excess > 1).sum()} points; {float(got[i])} for {expected[i]} at {point}"
+
+    times, states = case.run(columns, samples=600)
+    infectious, negligible = states[case.names.index("I")], 1e-17 * columns["N"]
+    for name, final in zip(case.names, states[..., -1], strict=False):
+        compare(name, ds[f"final_{name}"], final, 1e-3, negligible)
+    compare("total", ds.total_cases, states[-2, :, -1], 1e-4, negligible)
+    compare("mean", ds.mean_I, states[-1, :, -1] / days, 1e-4, negligible)
+    # The reference for these is the best of its samples.
+    compare("peak", ds.peak_I, infectious.max(axis=1), 2e-3, negligible)
+    compare("min", ds.min_S, states[0].min(axis=1), 1e-3)
+    on_the_day = list(map(np.interp, ds.peak_day_I.values, times, infectious))
+    compare("peak day", on_the_day, infectious.max(axis=1), 2e-3, negligible)
+
+    moves = [(name, 1 + sign * NUDGE) for name in ("beta", "height") for sign in (1, -1)]
+    nudged = {
+        key: np.concatenate([values * (factor if key == name else 1) for name, factor in moves])
+        for key, values in columns.items()
+    }
+    totals = np.log(case.run(nudged)[1][-2, :, -1] + 1e-300).reshape(2, 2, POINTS)
+    for name, (up, down) in zip(("beta", "height"), totals, strict=True):
+        slope = (up - down) / (2 * NUDGE)
+        compare(f"slope in {name}", ds[f"total_cases_elasticity_{name}"], slope, 1e-3, 1e-4)
+
+    if case.has_r0:
+        compare("r0", ds.r0, case.r0(columns), 1e-6)
+        # Growth changes sign within 1e-4 of the periodic threshold.
+        both = {key: np.tile(values, 2) for key, values in columns.items()}
+        growth = case.yearly_growth(both, np.outer([1 - 1e-4, 1 + 1e-4], ds.r0_periodic).ravel())
+        compare("r0_periodic", -np.diff(np.sign(growth.reshape(2, -1)), axis=0)[0], [2] * POINTS, 0)
+    assert not wrong, f"{case.shape} on {case.acts_on}, in units of {case.unit:g} days: {wrong}"
