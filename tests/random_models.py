@@ -50,7 +50,9 @@ class Case:
         extra = {name: bump * (name == self.acts_on) for name in ("contact", "recovery")}
         season = 1 + p.swing * xp.cos(2 * np.pi * self.harmonic * day / 365)
         source = y["W" if self.has_vectors else "I"] / p.N
-        force = p.beta * season * (1 + extra["contact"]) * source / (1 + 9 * self.saturates * source)
+        force = (
+            p.beta * season * (1 + extra["contact"]) * source / (1 + 9 * self.saturates * source)
+        )
         stages = [*self.latent, "I"]
         flows = [
             ("infection", "S", stages[0], force),
@@ -117,7 +119,7 @@ class Case:
     def slopes(self, t, y, p, only=None):
         """Rows for the compartments, then the cases and I, to be integrated."""
         named = dict(zip(self.names, y, strict=False))
-        net = {name: 0 * y[0] for name in [*self.names, None]}
+        net = dict.fromkeys([*self.names, None], 0 * y[0])
         amounts = []
         for kind, source, target, rate in self.flows(t, named, p, np):
             amounts.append(rate * named[source] if source else rate)

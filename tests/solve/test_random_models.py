@@ -20,7 +20,14 @@ NUDGE = 1e-5
 def test_a_random_model(seed):
     case = Case(seed)
     columns, days = case.points(POINTS), YEARS * 365 / case.unit
-    outputs = ["total_cases", "mean_I", "peak_I", "peak_day_I", "min_S", "total_cases_elasticity_beta"]
+    outputs = [
+        "total_cases",
+        "mean_I",
+        "peak_I",
+        "peak_day_I",
+        "min_S",
+        "total_cases_elasticity_beta",
+    ]
     outputs += ["total_cases_elasticity_height", *(f"final_{name}" for name in case.names)]
     outputs += ["r0", "r0_periodic"] * case.has_r0
     ds = dj.sweep(case.model, dj.points(columns), days=days, outputs=outputs)
@@ -31,7 +38,9 @@ def test_a_random_model(seed):
         if not (excess <= 1).all():
             i = np.argmax(excess)
             point = {key: values[i] for key, values in columns.items()}
-            wrong[name] = f"{(excess > 1).sum()} points; {float(got[i])} for {expected[i]} at {point}"
+            wrong[name] = (
+                f"{(excess > 1).sum()} points; {float(got[i])} for {expected[i]} at {point}"
+            )
 
     times, states = case.run(columns, samples=600)
     infectious, negligible = states[case.names.index("I")], 1e-17 * columns["N"]

@@ -30,7 +30,7 @@ def test_a_fixed_step_that_overshoots_zero_and_comes_back():
 
 
 def lockdown(t, y, p):
-    sharp = jnp.where(y.I > p.cap, 0.1, 0.5)
+    sharp = jnp.where(p.cap < y.I, 0.1, 0.5)
     smooth = 0.5 + (0.1 - 0.5) * (1 + jnp.tanh(y.I - p.cap)) / 2
     return [
         dj.infection("S", "I", (p.smooth * smooth + (1 - p.smooth) * sharp) * y.I / 1e6),
