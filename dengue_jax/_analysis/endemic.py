@@ -59,7 +59,7 @@ def endemic(equations: Equations, p: Values, method: Method) -> tuple[list[Scala
     if needs_a_run(equations):  # the searches below cannot tell which fate the uninfected have
         mixed = [x + _TRACE * (first - x) for x, first in zip(healthy, initial, strict=True)]
         base = where(has_healthy, mixed, initial)
-    search, start = _upper(equations, problem, base)
+    search, start = _upper(equations, problem, _heavy_starts(equations, p, problem, base))
     x, found, _ = problem.finished(search, list(start))
     exists = found & _is_endemic(equations, x)
     status = status_of(found & (exists | has_healthy))
@@ -105,36 +105,45 @@ def _after_infection(equations: Equations, y: Scalars, spared: float) -> list[Sc
     return list(named.values())
 
 
-def _heavy_starts(equations: Equations, problem: SteadyProblem, y: Scalars) -> list[list[Scalar]]:
-    """A start with half of the susceptibles infected, and one with almost all."""
-    half, most = (_after_infection(equations, y, x) for x in (0.5, 1 / _OVERWHELMING))
-    # What infects no compartment, as Wolbachia is passed on by birth, is made to outnumber them.
+def _heavy_starts(
+    equations: Equations, p: Values, problem: SteadyProblem, y: Scalars
+) -> list[list[Scalar]]:
+    """A start with half of the susceptibles infected, and then some with almost all."""
+    almost = 1 - 1 / _OVERWHELMING
+    half, most = (_after_infection(equations, y, x) for x in (0.5, 1 - almost))
     caught = [edge.target for edge in populations.infections(equations) if edge.source]
     fed = populations.distances(equations.edges or (), caught)
-    flood = _OVERWHELMING * jnp.max(jnp.abs(jnp.stack(list(y))))
-    for name in set(equations.model.infected) - fed.keys():
-        most[equations.index[name]] = flood
-    starts = [_dynamic(equations, _seeded(equations, x)) for x in (half, most)]
+    unfed = [
+        i for name, i in equations.index.items() if i in equations.infected and name not in fed
+    ]
+    heavy = [most]
+    if unfed:
+        # Nothing says how many is almost all. It may outnumber the rest, as Wolbachia must, or be a
+        # share, as in 1 - I, or be bounded by a parameter, as in N - I.
+        largest = (reduce(jnp.maximum, map(jnp.abs, x)) for x in (y, p.values()))
+        sizes = [_OVERWHELMING * next(largest), jnp.asarray(almost), almost * next(largest)]
+        heavy = [placed([size] * len(unfed), unfed, most) for size in sizes]
+    first, *others = (_dynamic(equations, _seeded(equations, x)) for x in (half, *heavy))
     for _ in problem.laws:  # totals that share a compartment upset each other
-        starts[1] = problem.with_totals_of(starts[1], starts[0])
-    return starts
+        others = [problem.with_totals_of(x, first) for x in others]
+    return [first, *others]
 
 
-def _upper(equations: Equations, problem: SteadyProblem, y: Scalars) -> tuple[Search, State]:
-    """Of the searches from two heavy infections, the one that ends with more, and its start."""
-    starts = jnp.stack([jnp.stack(x) for x in _heavy_starts(equations, problem, y)])
-    searches = lax.map(lambda x: problem.search(x, jnp.array(True)), lax.stop_gradient(starts))
-    first, second = (Search(*(part[i] for part in searches)) for i in (0, 1))
-    lower, upper = (
-        jnp.where(x.settled, reduce(jnp.add, _infected(equations, problem.present(x))), 0)
-        for x in (first, second)
-    )
-    is_better = upper > _HIGHER * jnp.maximum(lower, 0)
-    for law in map(jnp.asarray, problem.laws):
-        is_better &= jnp.abs(law @ (starts[1] - starts[0])) <= _SAME_TOTAL * abs(law) @ abs(
-            starts[0]
-        )
-    return where(is_better, (second, starts[1]), (first, starts[0]))
+def _upper(
+    equations: Equations, problem: SteadyProblem, starts: list[list[Scalar]]
+) -> tuple[Search, State]:
+    """Of the searches from `starts`, the first that ends with the most infected, and its start."""
+    rows = jnp.stack([jnp.stack(x) for x in starts])
+    searches = lax.map(lambda x: problem.search(x, jnp.array(True)), lax.stop_gradient(rows))
+    candidates = []
+    for i, start in enumerate(rows):
+        search = Search(*(part[i] for part in searches))
+        counts = search.settled
+        for law in map(jnp.asarray, problem.laws):
+            counts &= abs(law @ (start - rows[0])) <= _SAME_TOTAL * abs(law) @ abs(rows[0])
+        infected = reduce(jnp.add, _infected(equations, problem.present(search)))
+        candidates.append((jnp.where(counts, jnp.maximum(infected, 0), 0), search, start))
+    return reduce(lambda a, b: where(b[0] > _HIGHER * a[0], b, a), candidates)[1:]
 
 
 def jacobian_at(equations: Equations, p: Values, y: Scalars) -> Array:

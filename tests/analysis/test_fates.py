@@ -220,6 +220,22 @@ def test_an_upper_state_that_needs_most_to_be_infected():
     assert dj.simulate(model, outputs="endemic_I").endemic_I == pytest.approx(upper)
 
 
+@pytest.mark.parametrize("as_share", [True, False])
+def test_an_upper_state_among_susceptibles_that_are_no_compartment(as_share):
+    def flows(t, y, p):
+        N = 1 if as_share else p.N
+        return [
+            dj.infection(None, "I", p.beta * y.I**2 / N * jnp.sqrt(1 - y.I / N)),
+            dj.death("I", 0.1),
+        ]
+
+    params = {"beta": 1, "N": 1e6}
+    model = dj.Model("m", flows, compartments={"I": 0.01}, params=params, infected=["I"])
+    ds = dj.sweep(model, {"beta": [0.2, 0.3, 1]}, outputs="endemic_I")
+    upper = [brentq(lambda x, b=b: b * x * np.sqrt(1 - x) - 0.1, 2 / 3, 1) for b in (0.3, 1)]
+    np.testing.assert_allclose(ds.endemic_I / (1 if as_share else 1e6), [0, *upper])
+
+
 def growing_flows(t, y, p):
     people, adults = y.S + y.V + y.I, y.S_m + y.I_m
     return [
