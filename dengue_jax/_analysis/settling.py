@@ -20,7 +20,7 @@ from .._solve.model_system import longest_step
 from .._solve.rodas import Rodas5P
 from .._solve.system import Limits, System
 from .._status import Status
-from .._types import Scalar, Scalars, State, Values
+from .._types import Scalar, Scalars, State, Tree, Values
 from .steady import Search, Steady, SteadyProblem
 
 _RTOL = 1e-9  # a closed epidemic's end is only as exact as the run
@@ -72,7 +72,7 @@ class Settling(NamedTuple):
         watched = np.isin(np.arange(len(start)), self.watched)
 
         def extend(run: _Run) -> _Run:
-            left = jnp.where(run.is_open, _MOST_STEPS - run.steps, 1)
+            left: Tree = jnp.where(run.is_open, _MOST_STEPS - run.steps, 1)
             begin = (run.span - self.first_span) / 3
             limits = Limits(_RTOL, 0.0, left, 1.0)
             end = integrate(

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._model.quantities import finite_numbers
-from .._point.settings import Settings, whole_number
+from .._point.settings import Settings
 
 NO_TIME = 1e-20  # days; a run this short gives the initial state
 
@@ -19,12 +19,6 @@ def checked_range(name: str, ends: object) -> tuple[float, float]:
             f"The range of {name} must be (low, high) with low < high, not {ends!r:.60}."
         )
     return float(numbers[0]), float(numbers[1])
-
-
-def checked_count(name: str, value: object, least: int = 1, *, most: int) -> int:
-    if (count := whole_number(name, value, least)) > most:
-        raise InputError(f"{name} is {count:g}; the most is {most:,}.")
-    return count
 
 
 def checked_seed(seed: int) -> int:

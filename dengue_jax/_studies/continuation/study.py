@@ -9,8 +9,7 @@ import xarray as xr
 
 from ..._errors import InputError, warn
 from ..._model.model import Model
-from ..._point.settings import Settings
-from ..checks import checked_count
+from ..._point.settings import Settings, whole_number
 from . import starts
 from .curve import Point
 from .diagram import Diagram
@@ -79,8 +78,8 @@ def continuation(
     --------
     plot.branches : Draws the result.
     """
-    periods = checked_count("periods", periods, most=_MOST_PERIODS)
-    doublings = checked_count("doublings", doublings, 0, most=_MOST_DOUBLINGS)
+    periods = whole_number("periods", periods, most=_MOST_PERIODS)
+    doublings = whole_number("doublings", doublings, 0, most=_MOST_DOUBLINGS)
     settings = Settings(params=params, initial=initial, backend=backend, devices=devices)
     # Trial steps overflow and divide by zero; what is kept is checked to be finite.
     with np.errstate(all="ignore"):

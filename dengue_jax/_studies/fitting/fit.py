@@ -14,9 +14,8 @@ from ..._errors import InputError, listing, warn
 from ..._model.forcing import Series
 from ..._model.model import Model, equations_of
 from ..._point.job import Job
-from ..._point.settings import Settings, fixed_values
+from ..._point.settings import Settings, fixed_values, whole_number
 from ..._tracing import precision
-from ..checks import checked_count
 from .counts import Problem
 from .estimates import estimates, no_estimates
 from .population import check_has_cases, scaling_of
@@ -85,7 +84,7 @@ def fit(
         fine; see its ``flag_meanings``). Also by `period`: `observed_cases`, `fitted_cases` and
         `held_out`. `fitted_params` turns one series into ``params=`` for `sweep`.
     """
-    starts = checked_count("starts", starts, most=_MOST_STARTS)
+    starts = whole_number("starts", starts, most=_MOST_STARTS)
     options = {"solver": solver, "rtol": rtol, "backend": backend, "devices": devices}
     problem = problem_of(model, cases, free, params, population, reporting, hold_out, **options)
     status = _status_of_data(problem)

@@ -8,9 +8,10 @@ from scipy import stats
 from scipy.stats import qmc
 
 from ..._errors import InputError, unknown_name
+from ..._point.settings import whole_number
 from ..._sweep.grid import Grid, points
 from ..._sweep.result import check_fits_in_memory
-from ..checks import checked_count, checked_range, checked_seed
+from ..checks import checked_range, checked_seed
 
 Quantiles = Callable[[np.ndarray], np.ndarray]
 MOST_POINTS = 2**30  # that SciPy's Sobol sequence has
@@ -64,5 +65,5 @@ def sample(ranges: Mapping[str, object], n: int, *, method: str = "sobol", seed:
     for which `n` is a power of two, or ``"lhs"`` for a Latin hypercube.
     """
     functions = quantile_functions(ranges)
-    unit = unit_design(method, checked_count("n", n, most=MOST_POINTS), len(functions), seed)
+    unit = unit_design(method, whole_number("n", n, most=MOST_POINTS), len(functions), seed)
     return points({name: f(u) for (name, f), u in zip(functions.items(), unit, strict=True)})

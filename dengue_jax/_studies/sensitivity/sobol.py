@@ -11,11 +11,12 @@ from scipy import stats
 from ..._errors import InputError, warn
 from ..._model.model import Model
 from ..._point.job import Job
+from ..._point.settings import whole_number
 from ..._store.tally import Tally
 from ..._sweep.grid import points
 from ..._sweep.result import check_fits_in_memory
 from ..._types import Columns
-from ..checks import checked_count, study_settings
+from ..checks import study_settings
 from .designs import MOST_POINTS, quantile_functions, unit_design
 from .variation import ROUNDING, check_varies, only_noise
 
@@ -47,7 +48,7 @@ def sobol_indices(
         Along ``parameter``: ``first_order`` (alone) and ``total_order`` (with all interactions),
         each with ``_low`` and ``_high`` ends of a 95% bootstrap interval.
     """
-    distributions, n = quantile_functions(ranges), checked_count("n", n, least=4, most=MOST_POINTS)
+    distributions, n = quantile_functions(ranges), whole_number("n", n, least=4, most=MOST_POINTS)
     count = len(distributions)
     a, b = np.split(unit_design("sobol", n, 2 * count, seed), 2)
     check_fits_in_memory(32 * n * count * (count + 2), "Use a smaller n.")
