@@ -10,10 +10,12 @@ import numpy as np
 
 from ..._errors import warn
 from ..._model.declaration import Declaration
+from ..._model.equations import Equations
+from ..._model.jaxprs import dependence
 from ..._point.job import Job
 from ..._point.outputs import Output
 from ..._status import Status
-from ..._types import Columns
+from ..._types import Columns, Equation
 from ..._variables import STATUS
 from ..grid import Grid
 from .recipe import has_equations, source_of
@@ -25,7 +27,17 @@ _MOST_POINTS = 4096
 _MOST_BLOCKS_OF_WORK = 4  # for costly points, of which a block holds few
 _MOST_BLOCKS_READ = 32
 _GROWTH_OF_ERROR = 100  # from the tolerance of one step to the error of a run
+# A step across a corner errs by more. Release 0.1.0 was off by up to 900 rtol in totals and peaks,
+# and 5,000 in final values, on an SIRS model with switches, a weekly table or a threshold.
+_AT_CORNERS = 10  # times more again, and once more for one moment's value, which may be in a trough
+_AT_ONE_MOMENT = ("final", "min", "strobe")
+_ODD_AT_CORNERS = 0.01  # the share of points that may be off by up to as much again
+_SMOOTH = frozenset(
+    "add sub mul div neg square integer_pow pow sqrt exp log sin cos reduce_sum dot_general "
+    "convert_element_type".split()
+)
 _ERROR_WITHOUT_STEPS = 1e-6  # relative; of an average over time, or a search for a steady state
+_NEVER_MERE_ERROR = 0.05  # relative, however loose rtol is, unless reruns show as much
 _NOISE = 1e-12  # as a share of an output's largest value, below which rounding decides
 _OTHER_TOLERANCES = (10, 0.1, 0.01)  # times rtol; the spread of their results measures the error
 _SPREADS = 30  # how far off the stored value may be, since the spread is a rough measure
@@ -127,7 +139,8 @@ def _compare(job: Job, columns: Columns, stored: Columns) -> tuple[str, int]:
     usable = (stored[STATUS] == Status.OK) & np.isin(now[STATUS], [Status.OK, Status.NOT_FINITE])
     usable &= np.any([np.isfinite(_rows(stored[x.name])).any(1) for x in outputs], axis=0)
     gaps = {x.name: _gap(job, stored[x.name], now[x.name]) for x in outputs}
-    allowed = {x.name: _tolerance(job, x) for x in outputs}
+    corners = _has_corners(job.function.equations)
+    allowed = {x.name: _tolerance(job, x, corners) for x in outputs}
     off = usable & np.any([gaps[name] > allowed[name] for name in gaps], axis=0)
     if not (rows := np.flatnonzero(off)).size:
         return "", int(usable.sum())
@@ -140,7 +153,9 @@ def _compare(job: Job, columns: Columns, stored: Columns) -> tuple[str, int]:
         for name, spread in spreads.items()
     }
     count = np.any(list(wrong.values()), axis=0).sum()
-    if count <= _ODD_AMONG_SENSITIVE * sensitive.sum():
+    slight = all((gaps[x][rows][wrong[x]] < _AT_CORNERS * allowed[x]).all() for x in wrong)
+    odd = _ODD_AMONG_SENSITIVE * sensitive.sum() + _ODD_AT_CORNERS * usable.sum() * corners * slight
+    if count <= odd:
         return "", int(usable.sum() - sensitive.sum())
     name = max(wrong, key=lambda name: wrong[name].sum())
     row = rows[wrong[name]][gaps[name][rows][wrong[name]].argmax()]
@@ -153,9 +168,27 @@ def _compare(job: Job, columns: Columns, stored: Columns) -> tuple[str, int]:
     ), len(usable)
 
 
-def _tolerance(job: Job, output: Output) -> float:
-    takes_steps = output.kind.family in ("trajectory", "periodic")
-    return max(_GROWTH_OF_ERROR * job.limits.rtol * takes_steps, _ERROR_WITHOUT_STEPS)
+def _has_corners(equations: Equations) -> bool:
+    """Whether a rate may jump, bend or turn sharply as time or the state moves."""
+    names = set()
+
+    def visit(equation: Equation, operands: list[int]) -> None:
+        if any(operands):
+            names.add(equation.primitive.name)
+
+    moving = 1 + len(equations.index)
+    dependence(
+        equations.jaxpr, [int(i < moving) for i in range(len(equations.jaxpr.in_avals))], visit
+    )
+    return not names <= _SMOOTH
+
+
+def _tolerance(job: Job, output: Output, corners: bool) -> float:
+    if output.kind.family not in ("trajectory", "periodic"):
+        return _ERROR_WITHOUT_STEPS * _AT_CORNERS**corners
+    roughness = corners * (1 + (output.quantity.kind in _AT_ONE_MOMENT))
+    error = _GROWTH_OF_ERROR * job.limits.rtol * _AT_CORNERS**roughness
+    return min(max(error, _ERROR_WITHOUT_STEPS), _NEVER_MERE_ERROR)
 
 
 def _rows(values: np.ndarray) -> np.ndarray:
