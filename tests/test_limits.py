@@ -19,6 +19,16 @@ def no_work(monkeypatch):
 @pytest.mark.parametrize(
     ("line", "limit"),
     [
+        *(
+            (f"{line} {flag} {tiny}", "1,000,000,000")
+            for line, flag in [
+                (SWEEP, "--dt"),
+                (SWEEP, "--save-every"),
+                (SWEEP, "--max-step"),
+                (SWEEP.replace("sweep", "bifurcation"), "--dt"),
+            ]
+            for tiny in ("1e-12", "1e-320")
+        ),
         (f"{SWEEP} --days 1e300", "1e+09"),
         (f"{SWEEP} --output I_h --save-every 1e-5", "4,000,000"),
         (f"{SWEEP} --vary n=1:2:1e9", "100,000,000"),

@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from .._status import Status
 from .._variables import STATUS as STATUS
 from .._variables import Coordinate, Variable
 
 Block = tuple[int, ...]  # a position in the grid of blocks
 Region = tuple[slice, ...]
 Json = dict[str, Any]  # an object, as read from or written to a JSON file
+
+OUT_OF_STEPS = (Status.STEP_LIMIT, Status.CHATTERING)  # what a higher max_steps may change
 
 # Of a block.
 _FEWEST_POINTS = 256  # with fewer, writing it takes longer than computing it

@@ -15,7 +15,7 @@ import zarr
 from .._errors import InputError
 from .._status import Status
 from .files import FIT_MARK, Files, Location
-from .layout import STATUS, Block, Blocks, Json
+from .layout import OUT_OF_STEPS, STATUS, Block, Blocks, Json
 from .manifest import MANIFESTS, Manifest, read_manifest
 
 
@@ -100,7 +100,7 @@ class Store:
         """
         old, new = self.read(STATUS, block), values[STATUS]
         lost = [name for name in values if not self.files.is_file(self.chunk_key(name, block))]
-        renewed = (old != new) & np.isin(old, [Status.NOT_RUN, Status.STEP_LIMIT])
+        renewed = (old != new) & np.isin(old, [Status.NOT_RUN, *OUT_OF_STEPS])
         if any(values[name].dtype != bool for name in lost):  # or a NaN would have status 0
             renewed |= (old == Status.OK) & (new != Status.OK)
         lacking = {name: values[name] for name in lost}

@@ -36,6 +36,8 @@ def test_a_stored_result_is_the_one_in_memory(store, solved):
         ({"rtol": 1e-7}, "rtol is 1e-06 there and 1e-07 here"),
         ({"solver": "dopri5"}, "solver is auto there and dopri5 here"),
         ({"max_steps": 1000}, "max_steps is 103000 there and 1000 here"),
+        ({"max_step": 0.5}, "sweep: max_step is not given there and 0.5 here"),
+        ({"save_every": [0, 10, 20, 30]}, "t_eval is not given there and 4 values"),
         ({"outputs": ["total_cases"]}, "outputs is"),
         ({"model": MODEL.force(n=dj.pulse(1, 2, 3))}, "forcing n pulse is not given there"),
     ],

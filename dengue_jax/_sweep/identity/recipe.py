@@ -36,7 +36,7 @@ _SCHEME = 1
 
 def recipe_of(job: Job, grid: Grid) -> Json:
     """A setting that is newer than a release appears only when it is set, so its stores match."""
-    method, times, limits = job.function.method, job.times, job.limits
+    method, times, limits, settings = job.function.method, job.times, job.limits, job.settings
     columns = {**grid.values, **grid.texts}
     parts = _parts(job.function.equations.exact)
     return {
@@ -61,6 +61,8 @@ def recipe_of(job: Job, grid: Grid) -> Json:
         "max_steps": limits.max_steps,
         "dt": None if method.adaptive else limits.dt,
         "dtype": job.dtype,
+        **({"max_step": settings.max_step} if settings.max_step else {}),
+        **({"t_eval": _summary(np.array(settings.t_eval))} if settings.t_eval else {}),
     }
 
 
