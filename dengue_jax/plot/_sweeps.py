@@ -16,7 +16,6 @@ from ._common import (
     as_map,
     axes,
     companion,
-    dataset,
     drawable,
     fixed_values,
     free_dims,
@@ -24,6 +23,7 @@ from ._common import (
     literal,
     variable,
 )
+from ._replicates import PERCENTILE, draw_bands, series_names, with_percentiles
 from ._scales import log_colours, map_axes, set_log_scale
 
 _MOST_LINES = 200
@@ -117,7 +117,7 @@ def _over_time(data: xr.DataArray) -> xr.DataArray:
 
 def _runs(data: xr.DataArray) -> list[tuple[str, xr.DataArray]]:
     """Each run along time, with the swept values that tell it from the others."""
-    others = [dim for dim in _over_time(data).dims if dim != "time"]
+    others = [dim for dim in _over_time(data).dims if dim not in ("time", PERCENTILE)]
     shape = [data.sizes[dim] for dim in others]
     if math.prod(shape) > _MOST_LINES:
         raise InputError(
@@ -140,24 +140,30 @@ def time_series(
     log: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """Variables against time (by default all), with a line for each run."""
-    if names is None:
-        names = [str(name) for name, data in dataset(result).items() if "time" in data.dims]
-    chosen = [variable(result, name) for name in ([names] if isinstance(names, str) else names)]
+    """Variables against time (by default all), with a line for each run.
+
+    Replicates are drawn as their median, with bands over the middle 50% and 90% of them. So are
+    percentiles kept in their place: the name ``I`` draws ``I_median``, ``I_q5`` and ``I_q95``.
+    """
+    names = series_names(result) if names is None else [names] if isinstance(names, str) else names
+    chosen = [with_percentiles(result, name) for name in names]
     if not chosen:
         raise InputError("The result has no time series. Ask for a compartment or a named flow.")
     lines = [(data.name, which, run) for data in chosen for which, run in _runs(data)]
     ax = axes(ax)
     for name, which, run in lines:
         text = ", ".join(filter(None, [literal(name) * (len(chosen) > 1), which]))
-        ax.plot(run["time"], run, label=text, marker="o" if run.size == 1 else None)
+        if PERCENTILE in run.dims:
+            ax.set_title(draw_bands(ax, run, text), loc="right", fontsize="small")
+        else:
+            ax.plot(run["time"], run, label=text, marker="o" if run.size == 1 else None)
     units = ", ".join(dict.fromkeys(data.attrs.get("units", "value") for data in chosen))
     ax.set(
         xlabel=label(result.time), ylabel=label(chosen[0]) if len(chosen) == 1 else literal(units)
     )
     if log:
         shown = listing(data.name for data in chosen)
-        set_log_scale(ax, shown, np.concatenate([run.values for _, _, run in lines]))
+        set_log_scale(ax, shown, np.concatenate([run.values.ravel() for _, _, run in lines]))
     _legend(ax)
     return ax
 
