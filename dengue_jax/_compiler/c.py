@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Aval
+from .cold import cold_values
 from .graph import BOOL, Graph, Node, Region, Storage, Table, Variable
 from .memory import allocated
 from .pauses import Held, held_at_loops, long_loops, pass_cost
@@ -88,7 +89,7 @@ class Source:
         ]
         offsets, self.sizes["work"] = allocated(graph, _bytes, set(graph.stored_outputs.values()))
         self._places.update((storage, Place("work", at)) for storage, at in offsets.items())
-        self._held = held_at_loops(graph)
+        self._held, self._cold = held_at_loops(graph), cold_values(graph)
         self._stages = {loop: stage for stage, loop in enumerate(self._held, 1)}
         self._body(graph.root)
         self.needs_float64 = graph.has_float64
@@ -125,6 +126,11 @@ class Source:
         return self._names[held]
 
     def _declared(self, held: Held) -> str:
+        if held in self._cold:
+            place = self._place(held, held.dtype.itemsize)
+            # Volatile, or the driver's compiler would put it back in a register.
+            self._names[held] = self._at(place, held.dtype).replace("AT(", "AT(volatile ", 1)
+            return self._names[held]
         self._names[held] = f"v{next(self._numbers)}"
         return f"{_type(held.dtype)} {self._names[held]}"
 
@@ -137,7 +143,8 @@ class Source:
             for node in (x for x in passed if isinstance(x, Node)):
                 held = node.detail if node.op == "assign" else node
                 if held not in self._names and node.op not in _STATEMENTS - {"assign"}:
-                    self._lines.append(f"{self._declared(held)} = 0;")
+                    declared = self._declared(held)
+                    self._lines += [] if held in self._cold else [f"{declared} = 0;"]
             self._lines.append("if (!stage) {")
             self._statements(passed)
             self._lines.append("}")
@@ -179,7 +186,7 @@ class Source:
         """Names and their slots. Loops share the slots, but only among values of one size: the
         points of a tile stop in different loops, and would otherwise write over each other."""
         pairs, used = [], Counter[int]()
-        for held in self._held.get(loop, ()):
+        for held in (x for x in self._held.get(loop, ()) if x not in self._cold):
             size = held.dtype.itemsize
             used[size] += 1
             pairs.append(

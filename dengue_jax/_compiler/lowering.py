@@ -8,6 +8,7 @@ import numpy as np
 from .._tracing import float_type, precision
 from .._types import Aval, Jaxpr
 from . import elementwise
+from .cold import assign_in_place
 from .control import equations_in
 from .graph import INT, LARGEST_AMONG_LOOPS, Graph, Node
 from .interpreter import evaluate
@@ -46,6 +47,8 @@ def lower(jaxpr: Jaxpr, shared: Collection[int] = (), *, has_fma: bool, in_lanes
             storage = graph.stored_outputs[i] = writable(graph, result).storage
             graph.effect("output_buffer", storage.dtype, graph.constant(i, INT), detail=storage)
     optimise(graph)
+    if not in_lanes:
+        assign_in_place(graph)
     return graph
 
 
