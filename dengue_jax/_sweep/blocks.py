@@ -14,8 +14,7 @@ from .._backends.kernel import Tick, ignore
 from .._backends.sharing import Abandoned
 from .._backends.threads import TICK_SECONDS
 from .._point.job import Job
-from .._status import Status
-from .._store.layout import STATUS, Block
+from .._store.layout import OUT_OF_STEPS, STATUS, Block
 from .grid import Grid
 from .ordering import solving_order
 
@@ -46,7 +45,7 @@ def compute(
             # Status is read first as it is written last: dask may run a task twice, even at once.
             names = sorted(job.variables, key=STATUS.__ne__)
             blocks.append({name: store.read(name, task.block).copy() for name in names})
-            rows.append(np.flatnonzero(blocks[-1][STATUS] == Status.STEP_LIMIT))
+            rows.append(np.flatnonzero(np.isin(blocks[-1][STATUS], OUT_OF_STEPS)))
         else:
             blocks.append({})
             rows.append(solving_order(job, task.grid, threads))

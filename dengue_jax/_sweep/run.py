@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
 from .._model.forcing import YEAR
 from .._point.job import Job
-from .._status import Status
-from .._store.layout import STATUS, Block, Blocks, Layout
+from .._store.layout import OUT_OF_STEPS, STATUS, Block, Blocks, Layout
 from .._store.tally import Tally
 from .blocks import Keep, Task, Values, run_here
 from .cluster import Cluster
@@ -96,7 +96,7 @@ class Run:
 
         blocks, again = store.blocks, set()
         if store.manifest.retrying:
-            again = {b for b in done if (store.read(STATUS, b) == Status.STEP_LIMIT).any()}
+            again = {b for b in done if np.isin(store.read(STATUS, b), OUT_OF_STEPS).any()}
         kept = done - again
         self.points_kept = sum(map(blocks.points_in, kept))
         todo = (block for block in blocks if block not in kept)
