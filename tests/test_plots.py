@@ -22,7 +22,9 @@ def test_a_heatmap_has_units_users_text_and_the_threshold_in_its_place():
 
 def over(values, output=1.0):
     ds = xr.Dataset(coords={"a": [0.0, 1, 2], "b": values})
-    return ds.assign(z=output + 0 * ds.a * ds.b, period=1 + 0 * ds.a * ds.b)
+    return ds.assign(
+        z=output + 0 * ds.a * ds.b, period=1 + 0 * ds.a * ds.b, r0=0.7 * ds.a + 0 * ds.b
+    )
 
 
 @pytest.mark.parametrize("draw", [lambda ds: dj.plot.heatmap(ds, "z"), dj.plot.chaos_map])

@@ -58,6 +58,8 @@ def heatmap(
                     [Line2D([], [], color="white", path_effects=outline)], [text], loc="upper left"
                 )
             break
+    # On a log scale the line would otherwise cut the lowest cells in half.
+    ax.set(xlim=x.edges[[0, -1]], ylim=y.edges[[0, -1]])
     return ax
 
 
