@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.roots import zero_if_steep
-from .._types import Number, Scalars
+from .._types import Number, Scalars, Tree
 from .sparse import Factorised, jacobian
 
 # fmt: off
@@ -87,17 +87,24 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar[Callable[..., _Interpolation]] = _Interpolation
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.ODETerm) -> int:
         return 5
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> None:
+    def init(self, terms: diffrax.ODETerm, t0: Any, t1: Any, y0: Array, args: Tree) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
+    def func(self, terms: diffrax.ODETerm, t0: Any, y0: Array, args: Tree) -> Array:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: None, made_jump: Any
+        self,
+        terms: diffrax.ODETerm,
+        t0: Any,
+        t1: Any,
+        y0: Array,
+        args: Tree,
+        solver_state: None,
+        made_jump: object,
     ) -> tuple[Array, Array, dict[str, Array], None, Any]:
         # A field written over scalars lets autodiff see which derivatives are zero.
         of_scalars = getattr(getattr(terms, "vector_field", None), "of_scalars", None)
@@ -106,7 +113,7 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
             *y, t = inputs
             return of_scalars(t, y, args) if of_scalars else list(terms.vf(t, jnp.stack(y), args))
 
-        size, h = len(y0), terms.contr(t0, t1)
+        size, h = len(y0), jnp.asarray(terms.contr(t0, t1))
         _, slopes = jacobian(field, [*y0, jnp.asarray(t0, y0.dtype)])
         # A root's slope at zero is infinite. Without it the order falls, as the error will show.
         slopes = {key: zero_if_steep(x) for key, x in slopes.items()}
@@ -117,7 +124,9 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
         k: list[Array] = []
         for a, c, time, d in zip(_A, _C, _TIMES, _D, strict=True):
             y = combination(y0, a, k, 1.0)
-            slope = terms.vf(t1 if time == 1 else t0 + time * (t1 - t0) if time else t0, y, args)
+            slope: Tree = terms.vf(
+                t1 if time == 1 else t0 + time * (t1 - t0) if time else t0, y, args
+            )
             right_side = (h * _GAMMA) * combination(slope, [d], [drift], t1 - t0)
             k.append(solve(combination(right_side, c, k, _GAMMA)))
         y1 = y + k[-1]

@@ -5,18 +5,17 @@ clinical diagnosis in Thailand". It gives no start. Its tables list 10,000 mosqu
 million people, but its values of R0 need `m` = 1.
 """
 
-from typing import Any
-
 from jax import Array
 
 from .._model.flows import Flow, birth, death, infection, transition
 from .._model.model import Model
+from .._model.quantities import Namespace
 from ._shorthand import amount, fraction, rate, share
 
 _FORMS = ("DF", "DHF", "DSS")
 
 
-def flows(t: Array, y: Any, p: Any) -> list[Flow]:
+def flows(t: Array, y: Namespace, p: Namespace) -> list[Flow]:
     bites = p.b * p.m * y.I_v
     infectious = y.I_DF + y.I_DHF + y.I_DSS
     return [

@@ -4,16 +4,15 @@ Changklang, Naowarat and Thongjaem (2016), "Mathematical model on the transmissi
 fever", Australian Journal of Basic and Applied Sciences 10(11), 104-111. It gives no start.
 """
 
-from typing import Any
-
 from jax import Array
 
 from .._model.flows import Flow, birth, death, infection, transition
 from .._model.model import Model
+from .._model.quantities import Namespace
 from ._shorthand import fraction, rate
 
 
-def flows(t: Array, y: Any, p: Any) -> list[Flow]:
+def flows(t: Array, y: Namespace, p: Namespace) -> list[Flow]:
     return [
         birth("S_h", p.mu_h),
         infection("S_h", "I_h", p.beta_vh * y.I_v / (1 + y.I_v), name="cases"),

@@ -4,16 +4,15 @@ Pongsumpun, "Transmission model for dengue disease with and without the effect o
 incubation period". The paper gives neither the forcing period nor the start; both are ours.
 """
 
-from typing import Any
-
 from jax import Array
 
 from .._model.flows import Flow, birth, death, infection, transition
 from .._model.model import Model
+from .._model.quantities import Namespace
 from ._shorthand import amount, fraction, rate, season, share
 
 
-def flows(t: Array, y: Any, p: Any) -> list[Flow]:
+def flows(t: Array, y: Namespace, p: Namespace) -> list[Flow]:
     transmission = p.b * p.beta_h * p.n * season(p.epsilon, t)
     return [
         birth("S_h", p.mu_h),

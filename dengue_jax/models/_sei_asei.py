@@ -6,15 +6,17 @@ The defaults lie inside the ranges of its Table 3, and the seasonal factor is fr
 Mosquitoes start at equilibrium; the thesis's own start is in `sei_asei_thesis`.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._model.flows import Flow, birth, death, infection, transition
 from .._model.model import Model
-from .._model.quantities import Compartment, Parameter
+from .._model.quantities import Compartment, Namespace, Parameter
 from ._shorthand import amount, rate, season, share
+
+Start = Callable[[Namespace], Array]
 
 # Year: population, initial infections and bites a day, as the thesis tuned them.
 CHIANG_MAI = {
@@ -37,7 +39,7 @@ CHIANG_MAI = {
 }
 
 
-def life_cycle(y: Any, p: Any, to_humans: Array, to_mosquitoes: Array) -> list[Flow]:
+def life_cycle(y: Namespace, p: Namespace, to_humans: Array, to_mosquitoes: Array) -> list[Flow]:
     """The flows, given the infections a day for each pair of susceptible and infectious."""
     eggs = p.k * p.delta * (y.S_m + y.E_m + y.I_m)
     return [
@@ -56,18 +58,18 @@ def life_cycle(y: Any, p: Any, to_humans: Array, to_mosquitoes: Array) -> list[F
     ]
 
 
-def flows(t: Array, y: Any, p: Any) -> list[Flow]:
+def flows(t: Array, y: Namespace, p: Namespace) -> list[Flow]:
     contact = p.b * p.beta / p.N_h * season(p.epsilon, t - p.phase)
     return life_cycle(y, p, contact, contact)
 
 
-def larvae_at_equilibrium(p: Any, adult_death: Array, larval_death: Array) -> Array:
+def larvae_at_equilibrium(p: Namespace, adult_death: Array, larval_death: Array) -> Array:
     """C (1 - 1/Q), or zero where the offspring number Q is below 1."""
     gain, loss = p.k * p.delta * p.gamma_m, adult_death * (p.gamma_m + larval_death)
     return jnp.where(gain > loss, p.C * (1 - loss / jnp.where(gain > loss, gain, 1)), 0)
 
 
-def compartments(larvae: Any, adults: Any) -> dict[str, Compartment]:
+def compartments(larvae: Start, adults: Start) -> dict[str, Compartment]:
     return {
         "S_h": Compartment(lambda p: p.N_h - p.I0, "people", "susceptible humans"),
         "E_h": Compartment(0, "people", "exposed humans"),
@@ -79,11 +81,11 @@ def compartments(larvae: Any, adults: Any) -> dict[str, Compartment]:
     }
 
 
-def uncontrolled_larvae(p: Any) -> Array:
+def uncontrolled_larvae(p: Namespace) -> Array:
     return larvae_at_equilibrium(p, p.mu_m, p.mu_a)
 
 
-def uncontrolled_adults(p: Any) -> Array:
+def uncontrolled_adults(p: Namespace) -> Array:
     return p.gamma_m * uncontrolled_larvae(p) / p.mu_m
 
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from .._model.flows import Flow
 from .._model.model import Model
-from .._model.quantities import Parameter
+from .._model.quantities import Namespace, Parameter
 from ._sei_asei import compartments, life_cycle, sei_asei, uncontrolled_adults, uncontrolled_larvae
 from ._shorthand import share
 
@@ -31,7 +31,7 @@ def quadratic(celsius: Array, c: float, low: float, high: float) -> Array:
     return jnp.maximum(c * (celsius - low) * (high - celsius), 0)
 
 
-def _rates(p: Any) -> Any:
+def _rates(p: Namespace) -> Any:
     """The parameters of `sei_asei` at the current temperature."""
     celsius = p.temperature + p.warming
     development = briere(celsius, 7.86e-5, 11.36, 39.17)
@@ -49,7 +49,7 @@ def _rates(p: Any) -> Any:
     )
 
 
-def flows(t: Array, y: Any, p: Any) -> list[Flow]:
+def flows(t: Array, y: Namespace, p: Namespace) -> list[Flow]:
     rates = _rates(p)
     return life_cycle(y, rates, rates.to_humans, rates.to_mosquitoes)
 

@@ -4,11 +4,11 @@ The thesis solves it with ``solver="nsfd"`` over days 0 to 364. As an ODE it is 
 """
 
 from dataclasses import replace
-from typing import Any
 
 from jax import Array
 
 from .._model.model import Model
+from .._model.quantities import Namespace
 from ._sei_asei import CHIANG_MAI, compartments, flows, larvae_at_equilibrium, sei_asei
 
 _AS_RUN = {
@@ -21,7 +21,7 @@ _AS_RUN = {
 }
 
 
-def _initial_adults(p: Any) -> Array:
+def _initial_adults(p: Namespace) -> Array:
     death = p.mu_m + p.c_m
     return p.b * p.N_h * p.gamma_m * larvae_at_equilibrium(p, death, p.mu_a + p.c_a) / death
 

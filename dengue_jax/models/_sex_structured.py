@@ -5,17 +5,15 @@ Thailand", doi:10.15379/ijmst.v10i4.2246. It gives no start, so ours is the dise
 with a few infections added.
 """
 
-from typing import Any
-
 from jax import Array
 
 from .._model.flows import Flow, birth, death, infection, transition
 from .._model.model import Model
-from .._model.quantities import Compartment
+from .._model.quantities import Compartment, Namespace
 from ._shorthand import amount, rate
 
 
-def _humans(sex: str, y: Any, p: Any) -> list[Flow]:
+def _humans(sex: str, y: Namespace, p: Namespace) -> list[Flow]:
     susceptible, infectious, recovered = (f"{state}_{sex}" for state in "SIR")
     return [
         birth(susceptible, p[f"B_{sex}"]),
@@ -26,7 +24,7 @@ def _humans(sex: str, y: Any, p: Any) -> list[Flow]:
     ]
 
 
-def flows(t: Array, y: Any, p: Any) -> list[Flow]:
+def flows(t: Array, y: Namespace, p: Namespace) -> list[Flow]:
     return [
         *_humans("men", y, p),
         *_humans("women", y, p),

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.quantities import NON_NEGATIVE, UNIT_INTERVAL, Compartment, Parameter
+from .._model.quantities import NON_NEGATIVE, UNIT_INTERVAL, Compartment, Namespace, Parameter
 
 
 def rate(default: float, meaning: str) -> Parameter:
@@ -18,7 +17,7 @@ def share(default: float, meaning: str) -> Parameter:
     return Parameter(default, "1", meaning, UNIT_INTERVAL)
 
 
-def amount(default: float | Callable[[Any], Any], unit: str, meaning: str) -> Parameter:
+def amount(default: float | Callable[[Namespace], Array], unit: str, meaning: str) -> Parameter:
     return Parameter(default, unit, meaning, NON_NEGATIVE)
 
 

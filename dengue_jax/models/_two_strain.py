@@ -3,12 +3,11 @@
 Aguiar, Kooi and Stollenwerk (2008). Its yearly rates are given here per day. The start is ours.
 """
 
-from typing import Any
-
 from jax import Array
 
 from .._model.flows import Flow, birth, death, infection, transition
 from .._model.model import Model
+from .._model.quantities import Namespace
 from ._shorthand import amount, fraction, rate
 
 _COMPARTMENTS = {
@@ -26,7 +25,7 @@ _COMPARTMENTS = {
 }
 
 
-def _strain(i: int, j: int, y: Any, p: Any) -> list[Flow]:
+def _strain(i: int, j: int, y: Namespace, p: Namespace) -> list[Flow]:
     force = p.beta * (y[f"I_{i}"] + p.phi * y[f"I_{j}{i}"])
     return [
         infection("S", f"I_{i}", force, name="cases"),
@@ -37,7 +36,7 @@ def _strain(i: int, j: int, y: Any, p: Any) -> list[Flow]:
     ]
 
 
-def flows(t: Array, y: Any, p: Any) -> list[Flow]:
+def flows(t: Array, y: Namespace, p: Namespace) -> list[Flow]:
     deaths = [death(name, p.mu) for name in _COMPARTMENTS]
     return [birth("S", p.mu), *_strain(1, 2, y, p), *_strain(2, 1, y, p), *deaths]
 

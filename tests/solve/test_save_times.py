@@ -24,7 +24,7 @@ def test_a_store_knows_its_times(tmp_path):
     for _ in range(2):
         ds = dj.sweep(decay, {"k": [0.1]}, t_eval=TIMES, **options)
         np.testing.assert_allclose(ds.X[0], np.exp(-0.1 * ds.time), rtol=1e-5)
-    with pytest.raises(dj.InputError, match=r"t_eval|time has other values"):
+    with pytest.raises(dj.InputError, match="t_eval"):
         dj.sweep(decay, {"k": [0.1]}, t_eval=[0.6, *TIMES[1:]], **options)
 
 
