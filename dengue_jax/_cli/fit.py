@@ -60,6 +60,7 @@ def add_parser(commands: Any) -> None:
     parser.add_argument("--plot", metavar="FILE", help="draw the reported and fitted cases")
     parser.add_argument("--solver", metavar="NAME", help="as in sweep (default: rodas5p)")
     parser.add_argument("--rtol", type=float, help="as in sweep")
+    parser.add_argument("--max-step", type=float, metavar="DAYS", help="the longest solver step")
     options.add_backend_options(parser)
     add_case_options(parser)
     parser.set_defaults(run=run)
@@ -89,6 +90,7 @@ def run(args: argparse.Namespace) -> int:
         starts=STARTS if args.starts is None else args.starts,
         solver=args.solver or SOLVER,
         rtol=args.rtol,
+        max_step=args.max_step,
         backend=args.backend,
         devices=args.devices,
     )

@@ -41,6 +41,7 @@ def fit(
     starts: int = STARTS,
     solver: object = SOLVER,
     rtol: float | None = None,
+    max_step: float | None = None,
     backend: str = "auto",
     devices: Sequence[int | str] | int | str | None = None,
 ) -> xr.Dataset:
@@ -72,7 +73,7 @@ def fit(
         For each row of `cases`, whether to predict it rather than fit it.
     starts : int
         Searches for each series. The best is kept.
-    solver, rtol, backend, devices
+    solver, rtol, max_step, backend, devices
         As in `sweep`, but the default solver is the stiff one.
 
     Returns
@@ -85,7 +86,13 @@ def fit(
         `held_out`. `fitted_params` turns one series into ``params=`` for `sweep`.
     """
     starts = whole_number("starts", starts, most=_MOST_STARTS)
-    options = {"solver": solver, "rtol": rtol, "backend": backend, "devices": devices}
+    options = {
+        "solver": solver,
+        "rtol": rtol,
+        "max_step": max_step,
+        "backend": backend,
+        "devices": devices,
+    }
     problem = problem_of(model, cases, free, params, population, reporting, hold_out, **options)
     status = _status_of_data(problem)
     arrays = no_estimates(problem)
