@@ -61,9 +61,9 @@ def test_a_total_vouches_for_an_unknown_month(saved):
 def test_columns_among_the_months_are_not_dropped_in_silence(saved):
     with pytest.raises(InputError, match="xx, between 'Jan' and 'Apr'"):
         read_cases(saved("year,Jan,xx,Apr\n2022,3,8,1"))
-    for header in ("Jan,xx,Feb", "Jan,Feb,xx"):
+    for header in ("Jan,xx,Feb", "Jan,Feb,xx", "xx,Epi week 2,Epi week 3"):
         with pytest.warns(DengueJaxWarning, match="left out the numbers in xx"):
-            read_cases(saved(f"year,{header}\n2022,3,8,1"))
+            read_cases(saved(f"year,{header}\n2022,3,8,1"), weeks="iso")
     quarters = read_cases(saved("year,Jan,Feb,Mar,T1,Apr\n2022,3,8,1,12,14"))
     assert list(quarters["cases"]) == COUNTS[:4]
 

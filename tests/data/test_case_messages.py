@@ -111,9 +111,16 @@ def test_warnings(saved, text, message):
 @pytest.mark.parametrize(("region", "encoding"), [("Москва", "cp1251"), ("广东省广州市", "gbk")])
 def test_another_code_page_is_not_taken_for_thai(saved, region, encoding):
     path = saved(f"area,month,cases\n{region},2013-01,1", encoding)
-    with pytest.raises(InputError, match="--encoding"):
+    with pytest.raises(InputError, match=rf"--encoding {encoding}\) gives '{region}'"):
         read_cases(path)
     assert read_cases(path, encoding=encoding)["region"][0] == region
+
+
+def test_a_stray_byte_does_not_garble_the_other_names(tmp_path):
+    text = "area,month,cases\nSão João,2013-01,1\nGoiânia,2013-01,1\nPará,2013-01,1\n"
+    (tmp_path / "a.csv").write_bytes(text.encode() + "Belém,2013-01,1".encode("latin-1"))
+    with pytest.raises(InputError, match="UTF-8 but for a character on line 5"):
+        read_cases(tmp_path / "a.csv")
 
 
 def test_size_limit_applies_to_what_is_unpacked(tmp_path, monkeypatch):

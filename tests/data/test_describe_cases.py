@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from dengue_jax._data.readers.chiang_mai import chiang_mai_cases
-from dengue_jax._data.readers.populations import region_populations
+from dengue_jax._data.readers.populations import row_populations
 from dengue_jax._errors import DengueJaxWarning, InputError
 from dengue_jax._studies.surveillance import describe_cases
 
@@ -16,6 +16,10 @@ def monthly(counts):
         [[f"r{i:03}" for i in range(len(counts))], starts], names=["region", "start"]
     ).to_frame(index=False)
     return frame.assign(end=frame["start"] + pd.offsets.MonthEnd(0), cases=counts.ravel() * 1.0)
+
+
+def region_populations(names, population):
+    return row_populations(pd.DataFrame({"region": names}), population)
 
 
 def test_chiang_mai_as_the_thesis_describes_it():
@@ -112,6 +116,7 @@ def test_absent_months_are_missing_or_zero():
         "year,district,population\n2002,r000,200000\n2001,r000,100000\n2001,other,5",
         "district,2001,2002\nother,5,6\nr000,100000,200000",
         "district,area,pop_2001,pop_2002\nr000,33,100000,200000",
+        'Year,People\n2001,"100,000"\n2002,"200,000"\nTotal,"300,000"',
         {2001: 100_000, 2002: 200_000},
         {("r000", 2001): 100_000, ("r000", 2002): 200_000},
     ],

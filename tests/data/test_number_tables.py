@@ -34,6 +34,7 @@ def test_points(saved, content):
         ("a,b\n1,\n3,4", "line 2, column 'b': the value is missing"),
         ("a,b\n1,2\n3", "line 3, column 'b': the value is missing"),
         ("a,b\n1,1e999", "not a number"),
+        ("name,b\nx,1\ny,2\nTotal,3", "line 4 is a total"),
         ("a,a\n1,2", "a name of its own"),
         ("1,2\n3,4", "a name of its own"),
         ("a;b\n1,234;2", "decimal mark or a thousands separator"),

@@ -6,7 +6,7 @@ import pytest
 from dengue_jax._data.readers.cases.read import read_cases
 from dengue_jax._data.readers.chiang_mai import chiang_mai_cases
 from dengue_jax._data.readers.geojson import join, read_geojson
-from dengue_jax._data.readers.populations import region_populations
+from dengue_jax._data.readers.populations import row_populations
 from dengue_jax._data.readers.series import read_series
 from dengue_jax._errors import DengueJaxWarning, InputError
 
@@ -66,9 +66,9 @@ def test_opendengue_provinces_agree_with_the_thesis_and_join_the_map(public_data
     assert set(differ.dt.year) == {2004, 2012, 2014}
 
     table = public_data / "thailand/province_names.csv"
-    assert region_populations(cases["region"], table)["TH-50"] == 1_779_254
+    assert set(row_populations(cases, table)[cases["region"] == "TH-50"]) == {1_779_254}
     outlines = read_geojson(public_data / "thailand/thailand_naturalearth.geojson")
-    names = pd.read_csv(table, keep_default_na=False)
+    names = pd.read_csv(table, encoding="utf-8", keep_default_na=False)
     for column in ("iso", "name_thai", "name_common"):
         located = join(names[column], outlines, table)
         codes = [outlines.properties["ISO"][located[name]] for name in names[column]]

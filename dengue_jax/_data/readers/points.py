@@ -8,6 +8,7 @@ from ..._errors import InputError, listing
 from ..tables.cells import is_missing, is_number, is_numeric
 from ..tables.files import PathLike, Sheets
 from ..tables.table import numbers_in, read_table
+from ..tables.words import is_total
 
 
 def read_points(
@@ -34,6 +35,9 @@ def read_points(
     if np.isnan(values).any():
         place = table.flat_place(numeric, int(np.isnan(values).argmax()))
         raise InputError(f"{place}: the value is missing. Every point needs every column.")
+    summed = len(values) > 2 and np.allclose(values[:-1].sum(axis=0), values[-1])
+    if summed and any(is_total(cells[name].iloc[-1]) for name in texts):
+        raise InputError(f"{table.place(cells.index[-1])} is a total, not a point. Delete it.")
     labels = {"label" if n == index and "label" not in names else n: n for n in texts}
     return {name: values[:, i].copy() for i, name in enumerate(numeric)} | {
         label: cells[name].to_numpy(object) for label, name in labels.items()

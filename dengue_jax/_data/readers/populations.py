@@ -1,5 +1,6 @@
 """The population of each region, which may differ from year to year."""
 
+import re
 from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import NamedTuple, TypeAlias
@@ -46,14 +47,6 @@ def row_populations(cases: pd.DataFrame, population: Population) -> pd.Series:
             "interpolated between the years that have one, and held level beyond them."
         )
     return pd.Series(filled.to_numpy(float), cases.index)
-
-
-def region_populations(regions: Iterable[object], population: Population) -> pd.Series:
-    """The population of each distinct region, where it is not given by year."""
-    sizes = _by_region(regions, population)
-    if sizes.shape[1] > 1:
-        raise InputError("Give one population for each region here, not one for each year.")
-    return sizes.iloc[:, 0].rename("population")
 
 
 def _by_region(regions: Iterable[object], population: Population) -> pd.DataFrame:
@@ -111,6 +104,9 @@ def _listed(population: Population, regions: list[object]) -> _Census:
 
 def _from_table(table: Table) -> _Census:
     year = next((name for name in table.names if table.unit(name) == "year"), None)
+    if year is not None:  # totals, units and notes
+        yearless = [not any(map(str.isdecimal, x)) or w.is_total(x) for x in table.cells[year]]
+        table = table if all(yearless) else table.without(np.array(yearless), "no year")
     labels = name_columns(table).drop(columns=year or [], errors="ignore").reset_index(drop=True)
     groups = {
         rest: {name: stamp.year for name, stamp in periods.items()}
@@ -158,9 +154,14 @@ def _by_year(labels: pd.DataFrame, years: list[int], sizes: np.ndarray, origin: 
 
 
 def _sizes(table: Table, columns: list[str]) -> np.ndarray:
+    # Nobody counts people to three decimals, so 410,000 and 410.000 are both thousands.
+    texts = table.flat(columns)
+    marks = {found[1] for x in texts if (found := re.fullmatch(r"[1-9]\d{0,2}([.,])\d{3}", x))}
+    grouped = len(marks) == 1 and not any(re.search(r"[.,](\d{1,2}|\d{4,})$", x) for x in texts)
     return parse_numbers(
-        table.flat(columns),
+        texts,
         lambda at: table.flat_place(columns, at),
         delimiter=table.delimiter,
+        decimal=("," if marks == {"."} else ".") if grouped else None,
         whole=True,
     )

@@ -62,7 +62,9 @@ def find_blocks(grid: Grid, stacked: bool) -> list[Block]:
             blocks.append(block)
         elif cells == block.tags or (cells == first and not stacked):
             block.set_aside([row], "the header")
-        elif stacked and (corner or cells[0] == first[0]) and _is_like(cells, first):
+        elif (
+            stacked and (corner or cells[0].lower() == first[0].lower()) and _is_like(cells, first)
+        ):
             block = _next_block(blocks, row, two_rows)
         else:
             block.body.append(row)
@@ -134,7 +136,7 @@ def _year_rows(rows: list[Row], header: list[str]) -> set[int]:
 
 def _is_like(row: list[str], header: list[str]) -> bool:
     """Whether `row`, which begins as `header` does, is one too. Its periods may be others."""
-    if [cell for cell in row if cell] == [cell for cell in header if cell]:
+    if _text(row).lower() == _text(header).lower():
         return True
     named = _named_periods(row) > 1 and not any(map(is_number, row[1:]))
     years = bool(row[0]) and row[0] == header[0] and sum(map(bool, map(lone_year, row))) > 1
@@ -152,7 +154,7 @@ def _find_header(rows: list[Row]) -> tuple[int, int | None]:
             return i - (i > 0 and _filled(rows[i - 1][1]) >= _filled(row)), i
     for i, (_, row) in enumerate(rows[: 2 * _HEADER_WITHIN][:-1]):
         if row[0] == _END_OF_PREAMBLE:
-            return i + 1, None
+            return i + 1 + _header_position(rows[i + 1 :]), None
     return _header_position(rows), None
 
 
@@ -201,7 +203,7 @@ def _has_data(row: list[str]) -> bool:
 
 def _is_note(row: list[str], width: int) -> bool:
     # A lone short word may be a mistyped value, which must be reported rather than dropped.
-    prose = any(" " in cell or ":" in cell for cell in row)
+    prose = any(" " in cell or ":" in cell for cell in row) or not w.words(_text(row))
     sparse = _filled(row) <= max(width / 2, 1)
     return prose and sparse and not _has_data(row) and not any(map(parse_stamp, row))
 

@@ -18,6 +18,8 @@ _MARKS = (
 _HEAD = 4000  # bytes that are searched for the zeros of UTF-16
 _UTF16_ZEROS = 1 / 8  # of the bytes; digits and delimiters give that many in any script
 _SAMPLE_LINES, _SAMPLE_WIDTH = 500, 2000
+_STRAY_AMONG = 4  # sound characters for each broken one; other encodings make fewer by chance
+_CODE_PAGES = ("cp874", "cp1250", "cp1251", "cp1252", "cp1256", "gbk", "big5", "cp932", "cp949")
 _THAI_SLIPS = 0.01  # misspellings for each consonant, which typists make and other scripts exceed
 
 
@@ -53,6 +55,7 @@ def _detect(raw: bytes, name: str) -> str:
     sample = b"\n".join(
         [line[:_SAMPLE_WIDTH] for line in raw.splitlines() if not line.isascii()][:_SAMPLE_LINES]
     )
+    _refuse_damaged_utf8(raw, sample, name)
     letters = len(re.findall(rb"[\xa1-\xaf\xb1-\xff]", sample))
     accents = len(re.findall(rb"(?<=[A-Za-z])[\xa1-\xff]|[\xa1-\xff](?=[A-Za-z])", sample))
     mixed = any(_decodes(line, "utf-8") for line in sample.split(b"\n"))
@@ -60,11 +63,36 @@ def _detect(raw: bytes, name: str) -> str:
         return "cp1252" if _decodes(raw, "cp1252") else "latin-1"
     if _decodes(raw, "cp874") and _spelt_as_thai(sample.decode("cp874")):
         return "cp874"
-    best = charset_normalizer.from_bytes(sample).best()
+    # The guess is often wrong, so the user is shown what each choice makes of a word.
+    guesses = charset_normalizer.from_bytes(sample, cp_isolation=list(_CODE_PAGES))
+    fitting = [
+        x for x in dict.fromkeys([*(g.encoding for g in guesses), *_CODE_PAGES]) if _decodes(raw, x)
+    ]
+    choices = [f"{option('encoding', x)} gives {_first_word(raw.decode(x))!r}" for x in fitting]
     raise InputError(
-        f"Cannot tell the encoding of {name}. Save it as UTF-8, or name the encoding, perhaps "
-        f"{option('encoding', best.encoding if best else 'cp874')}."
+        f"Cannot tell the encoding of {name}. Save it as UTF-8, or name the encoding (--encoding) "
+        f"that spells it rightly. {'; '.join(choices)}".rstrip()
     )
+
+
+def _first_word(text: str) -> str:
+    word = re.search(r"[A-Za-z]{0,12}[^\x00-\x7f][^,;\t\r\n]{0,12}", text)
+    return word[0] if word else ""
+
+
+def _refuse_damaged_utf8(raw: bytes, sample: bytes, name: str) -> None:
+    """One stray byte must not turn all the other accents into nonsense."""
+    text = sample.decode("utf-8", "replace")
+    stray = text.count("\ufffd")
+    if sum(not letter.isascii() for letter in text) - stray < _STRAY_AMONG * stray or not stray:
+        return
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{name} is UTF-8 but for a character on line {line}. Type that again, and save it."
+        ) from None
 
 
 def _decodes(raw: bytes, encoding: str) -> bool:

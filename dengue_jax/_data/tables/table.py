@@ -12,7 +12,7 @@ from .advice import option
 from .blocks import Block, distinct_names, find_blocks, holds_data
 from .cells import parse_numbers, sample_of
 from .files import Grid, PathLike, Sheets, read_grids
-from .stamps import lone_year, unit_of
+from .stamps import parse_stamp, unit_of
 from .words import YEAR, fold, mentions
 
 
@@ -70,7 +70,8 @@ class Table:
         unit = unit_of(name) or unit_of(tag.removeprefix("#date")) or unit_of(tag)
         if unit == "year" and not mentions(self.meaning(name), YEAR):
             # Without its accent the Vietnamese for year is also male, so the cells must agree.
-            return unit if any(map(lone_year, set(sample_of(self.cells[name])))) else ""
+            long = (text for text in set(sample_of(self.cells[name])) if len(text) > 2)
+            return unit if any(parse_stamp(text, unit) for text in long) else ""
         return unit
 
     def without(self, rows: np.ndarray | pd.Series, reason: str) -> "Table":

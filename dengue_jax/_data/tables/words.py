@@ -74,20 +74,20 @@ TIME_FILLER = EPIDEMIOLOGICAL | vocabulary(
 )
 
 COUNT = vocabulary(
-    "cases case casos count counts patient patients dengue kasus kes ผู้ป่วย ป่วย ไข้เลือดออก จำนวน"
+    "cases case casos count counts patient patients dengue kasus kes 病例 ผู้ป่วย ป่วย ไข้เลือดออก จำนวน"
 )
 COUNT_FILLER = vocabulary(
     "total number num no n of de fever reported notified notificados new weekly monthly jumlah "
     "ราย คน โรค รวม ทั้งหมด"
 )
-AMOUNT = vocabulary("n value valor freq frequency conteo cantidad quantidade jumlah nombre")
+AMOUNT = vocabulary("n number value valor freq frequency conteo cantidad quantidade jumlah nombre")
 RUNNING = vocabulary(
     "cumulative cumulated cumul cum accum accumulated acumulado acumulados acumulada acumuladas "
     "acum kumulatif terkumpul ytd สะสม"
 )
 POPULATION = vocabulary("population pop populacao poblacion penduduk inhabitants nh ประชากร")
-AGE = vocabulary("age ages edad idade etaria etario umur usia อายุ")
-SEX = vocabulary("sex gender sexo sexe genero kelamin jantina เพศ")
+AGE = vocabulary("age ages edad idade etaria etario umur usia 年齡 年龄 อายุ")
+SEX = vocabulary("sex gender sexo sexe genero kelamin jantina 性別 性别 เพศ")
 CODE = vocabulary("id code cod codigo kode geocode geocodigo pcode ubigeo zip รหัส ลำดับ")
 MEASURE = POPULATION | vocabulary(
     "death deaths died killed obitos muertes fallecidos defunciones meninggal kematian rate "

@@ -113,15 +113,16 @@ def completed(table: Table, groups: dict[str, Periods], rest: str) -> Periods:
         if between and step > 1 and not periods[left].day:
             slots = [_moved(periods[left], way * k) for k in range(1, step)]
             periods |= _placed(table, between, slots, f"between {left!r} and {right!r}")
-    for edge, side in ((run[0], -1), (run[-1], 1)) if periods[run[0]].month else ():
+    for edge, side in ((run[0], -1), (run[-1], 1)):
         outer = names[position[edge] :: side][1:]
         periods |= _at_edge(table, periods, strangers(outer[:_EDGE]), periods[edge], side * way)
     return dict(sorted(periods.items(), key=lambda item: position[item[0]]))
 
 
 def _at_edge(table: Table, periods: Periods, names: list[str], last: Stamp, way: int) -> Periods:
-    """The months among the `names` that lead away from the `last` known one."""
-    room = 0 if last.day else 12 - last.month if way > 0 else last.month - 1
+    """The months or weeks among the `names` that lead away from the `last` known one."""
+    number, most = (last.month, 12) if last.month else (last.week, 52)
+    room = 0 if last.day or not number else max(most - number, 0) if way > 0 else number - 1
     if not room or not names:
         return {}
     sums = loose_counts(table.cells[list(periods)]).sum(axis=1)
@@ -136,7 +137,7 @@ def _at_edge(table: Table, periods: Periods, names: list[str], last: Stamp, way:
         found[name], sums = _moved(last, way * k), sums + counts
         sure = k if _resembles(name, found[name]) else sure
     doubtful = list(found)[sure:]
-    if doubtful and way > 0 and len(found) == room and len(periods) >= _MOST_MONTHS:
+    if doubtful and last.month and way > 0 and len(found) == room and len(periods) >= _MOST_MONTHS:
         warn(f"{table.origin}: read {listing(doubtful)} as the last months of the year.")
         return found
     table.account.unused |= {name: BESIDE for name in doubtful if is_numeric(table.cells[name])}

@@ -163,6 +163,8 @@ def _without_totals(
         # The first row may give units, or the header in another language.
         note[0] |= unreadable[0] and bool(columns) and not any(map(is_number, cells.iloc[0]))
     nameless = (cells[regions[-1]] == "").to_numpy() if regions else undated
+    if columns and regions and nameless.any():
+        note[nameless] |= (cells[columns][nameless] == "").all(axis=1).to_numpy()
     if columns and says_total:
         # The word may stand in another column, such as that of the row numbers.
         elsewhere = [says for says in says_total.values() if not says.all()]

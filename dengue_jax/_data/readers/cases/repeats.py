@@ -174,7 +174,8 @@ def _refuse_overlaps(records: pd.DataFrame, parts: list[Part]) -> None:
     differ = [
         name
         for name in cells
-        if name not in part.table.account.used and not is_numeric(cells[name])
+        if name not in part.table.account.used
+        if not is_numeric(cells[name]) or set(cells[name]) == {"0", "1"}
         if cells.at[first["line"], name] != cells.at[second["line"], name]
     ]
     advice = "Delete one of them."

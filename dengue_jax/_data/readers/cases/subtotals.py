@@ -14,6 +14,7 @@ _FEWEST_POOLS = 16
 _MOST_SEARCHED = 300  # regions among which any subset is tried, at a cost of their number cubed
 _ROUNDING = 1e-9
 _MOST_NESTED = 5  # totals, each of which contains the others
+_WIDEST = 2  # the largest of them, in times the smallest; large regions differ by more
 _SLIP = 0.02  # the share by which a total may miss its parts, as when they are revised later
 _UNLISTED = 1.25  # times the listed regions: a total with a few members that have no row
 # A larger one must also move in step with them, more closely than a large region of its own would.
@@ -94,7 +95,7 @@ def _sums_of_neighbours(counts: np.ndarray) -> list[int]:
 def _containing(counts: np.ndarray) -> list[int]:
     """The largest regions, if each is about the sum of all those that are smaller than these."""
     order = np.argsort(-counts.sum(axis=1), kind="stable")
-    for top in range(min(_MOST_NESTED, len(counts) - 2), 0, -1):
+    for top in range(min(_MOST_NESTED, len(counts) // 2), 0, -1):
         members = counts[order[top:]]
         rest, own = members.sum(axis=0), counts[order[top - 1]]
         if not rest.any() or (own > 0).sum() < ENOUGH_PERIODS:
@@ -105,6 +106,7 @@ def _containing(counts: np.ndarray) -> list[int]:
         in_step = np.abs(own - ratio * rest).sum() < _IN_STEP * own.sum() and len(members) > 2
         close = ratio <= _UNLISTED or (ratio <= _MOSTLY_UNLISTED and in_step)
         covers = (counts[order[:top]] >= (1 - _SLIP) * rest).all()
+        covers &= counts[order[0]].sum() <= _WIDEST * own.sum()
         if covers and close and own.sum() >= ENOUGH_CASES and _varied(members):
             return [int(row) for row in order[:top]]
     return []

@@ -63,12 +63,14 @@ def check_total_columns(
             account.unused[name] = "a total of columns that are read"
             account.checks.append(f"the columns add up to {name!r}")
         elif is_total:
-            account.unused[name] = "a total, which the columns that are read do not reach"
+            account.unused[name] = "a total, which differs from their sum"
             if strict and wrong.any():
+                rest = (stated - running[:, -1])[:, None] == loose_counts(table.cells[spare])
+                holders = listing(repr(spare[i]) for i in np.flatnonzero(rest.all(axis=0)))
                 warn(
                     f"{table.origin}: the {'periods' if across.periods else 'regions'} do not add "
                     f"up to {name!r} on line {listing(table.cells.index[wrong], 5)}. Cases that "
-                    "are in none of them are left out."
+                    f"are in {holders or 'none of them'} are left out."
                 )
         elif across.periods and stated.any() and not (why_not(table, name) or w.is_total(name)):
             beside = 0 < at < len(places) or account.unused.get(name) == BESIDE
