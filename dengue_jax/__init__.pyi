@@ -4,6 +4,7 @@ from ._data.readers.cases.read import read_cases as read_cases
 from ._data.readers.chiang_mai import chiang_mai_cases as chiang_mai_cases
 from ._errors import DengueJaxWarning as DengueJaxWarning
 from ._errors import InputError as InputError
+from ._model.events import event as event
 from ._model.flows import birth as birth
 from ._model.flows import death as death
 from ._model.flows import infection as infection

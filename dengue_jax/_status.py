@@ -13,6 +13,7 @@ class Status(IntEnum):
     NOT_CONVERGED = 5
     UNDERFLOW = 6
     CHATTERING = 7
+    ENDLESS_EVENT = 8
 
 
 # Asks for the point to be solved again with the stiff solver. It never reaches a result.
@@ -35,7 +36,7 @@ EXPLANATIONS = {
     Status.NEGATIVE: (
         "had a compartment go negative",
         "Check that no rate or birth is negative at these values, and that no fixed amount is "
-        "taken from a compartment that has run out; or use a smaller dt.",
+        "taken, by a flow or an event, from a compartment that has run out; or use a smaller dt.",
     ),
     Status.NOT_CONVERGED: (
         "found no steady state",
@@ -44,6 +45,11 @@ EXPLANATIONS = {
     Status.UNDERFLOW: (
         "fell below the range of float32",
         "Run these points with dtype='float64'.",
+    ),
+    Status.ENDLESS_EVENT: (
+        "had an event fire without end",
+        "Its trigger rises through zero again as soon as it has fired. Make the jump take the "
+        "state well away from the threshold, or give the event a count=.",
     ),
     Status.CHATTERING: (
         "chattered on a switch",

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._model.equations import Equations
+from .._model.timetable import Jump, carried_over
 from .._solve.lanes import where
 from .._solve.loop import Observer
 from .._solve.system import System
@@ -60,6 +61,9 @@ def with_tangent(equations: Equations, system: System, y0: Scalars) -> tuple[Sys
         assert step is not None
         return pushed(lambda x: step(t, h, x, pieces), y)
 
+    def jump(own: Jump, t: Array, y: Scalars, pieces: Pieces) -> Scalars:
+        return pushed(lambda x: own(t, x, pieces), y)
+
     def extra_scale(y: Array) -> Array:
         """A tangent may cross zero, but in a trough it must be as exact as its state."""
         sizes = jnp.abs(jnp.stack([y[i] for i in moving]))
@@ -79,6 +83,7 @@ def with_tangent(equations: Equations, system: System, y0: Scalars) -> tuple[Sys
         field=field,
         tangents=len(moving),
         extra_scale=extra_scale,
+        events=carried_over(system.events, jump),
         nonstandard_step=nonstandard_step,
     )
     return extended, [*y0, *(x / norm for x in tangent)]

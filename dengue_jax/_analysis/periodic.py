@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._model.equations import Equations
+from .._model.timetable import Happening, Jump, carried_over, events_at
 from .._solve.lanes import larger, where, while_any
 from .._solve.loop import Observer, Solution, integrate
 from .._solve.methods import Method
@@ -35,6 +36,7 @@ _FIRST_REACH = 0.02  # in the log of the threshold, which is seldom far from tha
 _SHIFT = 1e-5  # well below 1 minus the multiplier of a human lifetime
 _DEEPEST_CUT = 1e-4  # what one Newton step may leave of a population, in place of a negative value
 _EXTINCT = 1e-30  # of its start, for a population that is still falling
+_SAME_SIZE = 1e-12  # relative; the rounding of an event that only moves heads about
 _ORBIT_ERROR = 100  # the error of a whole period, in units of rtol
 
 
@@ -44,6 +46,11 @@ def r0_periodic(
     """The threshold and a status. With `differentiable`, it can be passed to `jax.jvp`."""
     drift, found = invaded(equations, p)
     healthy = list(drift.start)
+    if (
+        equations.events
+    ):  # that state ignores them, and is only where the search for an orbit starts
+        healthy = where(found, healthy, before_infection(equations, p))
+        drift, found = _released_by_events(replace(drift, start=healthy)), jnp.array(True)
     status = status_of(found)
     if equations.period is None:
         return r0_at(equations, p, healthy), status
@@ -65,6 +72,17 @@ def r0_periodic(
     return jnp.where(nothing_spreads, 0, jnp.exp(log_r0)), jnp.maximum(status, search_status)
 
 
+def _released_by_events(drift: WithoutInfection) -> WithoutInfection:
+    """A population whose size an event changes cannot be held at its initial size."""
+    equations, y, held, t = drift.equations, drift.start, list(drift.held), jnp.zeros(())
+    for event in events_at(equations, drift.p):
+        after = event.jump(t, y, equations.schedule(drift.p).pieces_at(t))
+        for k, group in enumerate(drift.groups):
+            old, new = (sum(x[i] for i in group) for x in (y, after))
+            held[k] &= jnp.abs(new - old) <= _SAME_SIZE * old
+    return replace(drift, held=held)
+
+
 @dataclass(frozen=True)
 class _Period:
     """Solves over one period, from the disease-free state `healthy`."""
@@ -79,14 +97,34 @@ class _Period:
     @property
     def moving(self) -> list[int]:
         """The uninfected compartments, if they change through the period."""
-        return uninfected(self.equations) if is_forced(self.equations) else []
+        moves = is_forced(self.equations) or self.equations.events
+        return uninfected(self.equations) if moves else []
 
     def without_derivatives(self) -> "_Period":
         return replace(self, p=lax.stop_gradient(self.p), healthy=lax.stop_gradient(self.healthy))
 
+    def _events(self) -> tuple[Happening, ...]:
+        """On the moving compartments, and linearised on any infected ones that follow them."""
+        first, infected = len(self.moving), self.equations.infected
+
+        def jump(own: Jump, t: Array, y: Scalars, pieces: Pieces) -> Scalars:
+            healthy, zeros = (
+                placed(y[:first], self.moving, self.healthy),
+                [jnp.zeros(())] * len(infected),
+            )
+            after, linear = jax.jvp(
+                lambda x: list(own(t, placed(x, infected, healthy), pieces)),
+                (zeros,),
+                (list(y[first:]) or zeros,),
+            )
+            return [*(after[i] for i in self.moving), *(linear[i] for i in infected)][: len(y)]
+
+        return carried_over(events_at(self.equations, self.p), jump)
+
     def _solve(self, field: Field, y: Array, *observers: Observer) -> Solution:
         schedule, period = self.equations.schedule(self.p), self.equations.period or 0.0
         system = System(field, schedule, longest_step=longest_step(self.equations))
+        system = replace(system, events=self._events(), starts_after_events=True)
         start = schedule.first_whole_period(period)
         return integrate(system, y, (start, start + period), self.method, self.limits, observers)
 

@@ -17,6 +17,7 @@ from .._model.equations import Equations
 from .._model.forcing import YEAR
 from .._tracing import precision
 from .._types import Scalars
+from .impulses import event_periods, kept_by_events
 
 Given = Mapping[str, float | np.ndarray]  # for each input, its fixed or its swept values
 Laws = Sequence[Sequence[float]]
@@ -30,7 +31,7 @@ TINY = 1e-300  # in place of a divisor of zero
 def with_period(equations: Equations, values: Given, output: str) -> Equations:
     """Fill in the common period of all that varies in time, for the `values` being swept."""
     model = equations.model
-    periods = []
+    periods = event_periods(equations, values, output)
     if equations.reads_time:
         if model.period is None:
             raise InputError(
@@ -44,7 +45,8 @@ def with_period(equations: Equations, values: Given, output: str) -> Equations:
         if own is None:
             raise InputError(
                 f"{output} needs periodic forcing, but that of {name} does not repeat. Give a "
-                "pulse every=, or a series repeat=True; otherwise use r_effective or a time series."
+                "pulse every= and no count=, or a series repeat=True; otherwise use r_effective or "
+                "a time series."
             )
         periods += own
     return replace(equations, period=_common_period(periods, output) if periods else None)
@@ -136,7 +138,8 @@ def with_laws(equations: Equations, values: Given) -> Equations:
     """Fill in the conserved totals, counting those that hold because a fixed value is zero."""
     inputs = equations.model.inputs.keys() - equations.changing
     zeros = frozenset(name for name in inputs & values.keys() if not np.any(values[name]))
-    return replace(equations, laws=_laws(equations.exact, zeros, defaults_of(equations)))
+    laws = _laws(equations.exact, zeros, defaults_of(equations))
+    return replace(equations, laws=kept_by_events(equations, values, laws))
 
 
 @lru_cache(256)

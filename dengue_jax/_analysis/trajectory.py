@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from .._solve.loop import Observer, integrate
 from .._solve.methods import Method
 from .._solve.model_system import model_system, watched
 from .._solve.observers import AfterBurnIn, Saves, Totals
+from .._solve.onset import FirstDay
 from .._solve.peaks import DatedExtreme, Extreme
 from .._solve.system import Limits
 from .._types import Scalar, Values
@@ -49,6 +50,7 @@ class Horizon:
     saves: int = 0
     cycles: int = 0
     save_times: tuple[float, ...] | None = None  # if they are not evenly spaced
+    resumes: bool = False  # from the end of another run, which had the events of that instant
 
 
 def cycle_length(equations: Equations) -> float:
@@ -77,10 +79,11 @@ def trajectory(
 
     size, flows = equations.size, targets("total", "amount")
     # Steps resolve an observable only if it is integrated, so its extremes need that too.
-    resolved = targets("mean", "peak", "peak_day", "min", "yearly_peak")
+    resolved = targets("mean", "peak", "peak_day", "min", "yearly_peak", "first_day")
     means = [name for name in resolved if name in equations.observables]
     means += [name for name in targets("mean") if name in equations.index]
     system = model_system(equations, p, flows, means)
+    system = replace(system, starts_after_events=horizon.resumes)
     integrated = Packing(tuple(map(equations.shape_of, [*flows, *means])))
     known = {*equations.index, *equations.observables}
     followed = {name: watched(equations, p, name) for _, name in wanted if name in known}
@@ -92,6 +95,7 @@ def trajectory(
     observers |= {("peak", name): Extreme(followed[name]) for name in targets("peak")}
     observers |= {("peak", name): DatedExtreme(followed[name]) for name in targets("peak_day")}
     observers |= {("min", name): Extreme(followed[name], -1) for name in targets("min")}
+    observers |= {("first", name): FirstDay(followed[name]) for name in targets("first_day")}
     restarted = list(observers) if horizon.has_burn_in else []
     observers |= {key: AfterBurnIn(observers[key], times.burn_in) for key in restarted}
 
@@ -160,6 +164,8 @@ def trajectory(
                 return records["peak", name].day
             case "min":
                 return -records["min", name].value
+            case "first_day":
+                return FirstDay.day(records["first", name])
             case "total":
                 return integrated.part(records["totals"], flows.index(name))
             case "mean":

@@ -28,6 +28,7 @@ class DeepTroughs(Observer):
 
     infected: Sequence[int]
     tangents: Sequence[int] = ()  # of the infected compartments, which shrink with them
+    sees_jumps = False
 
     def start(self, t: Array, y: Array) -> Array:
         return jnp.zeros_like(t)

@@ -21,6 +21,15 @@ def run(args: argparse.Namespace) -> int:
 
     model = options.model_from(args.model)
     params = options.params_from(args, model)
+    if equations_of(model).events:
+        periodic = single.r0_periodic(model, params=params)
+        print(
+            f"periodic R0  {periodic:.8g} (under events there is no other R0, nor an equilibrium)"
+        )
+        _print_elasticities(
+            single.r0_elasticities(model, params=params, periodic=True), "periodic R0"
+        )
+        return int(periodic != periodic)
     r0 = single.r0(model, params=params)
     rows = [["R0 squared", f"{r0**2:.8g}"]]
     if any(equations_of(model).varies_in_time):
@@ -30,16 +39,7 @@ def run(args: argparse.Namespace) -> int:
         )
     print(table(["R0", f"{r0:.8g}"], rows))
 
-    elasticities = sorted(
-        single.r0_elasticities(model, params=params).items(), key=lambda x: -abs(x[1])
-    )
-    print(
-        "\n"
-        + table(
-            ["parameter", "elasticity of R0"],
-            [[k, f"{round(x, 6) + 0:+.6f}"] for k, x in elasticities],
-        )
-    )
+    _print_elasticities(single.r0_elasticities(model, params=params), "R0")
 
     states = single.equilibria(model, params=params)
     kinds = ["disease_free", "endemic"] if states.has_endemic else ["disease_free"]
@@ -57,3 +57,9 @@ def run(args: argparse.Namespace) -> int:
             f"{days:.6g} days ({days / 365:.5g} years)."
         )
     return int(states.status != 0 or r0 != r0)
+
+
+def _print_elasticities(elasticities: dict[str, float], of: str) -> None:
+    ranked = sorted(elasticities.items(), key=lambda x: -abs(x[1]))
+    rows = [[name, f"{round(x, 6) + 0:+.6f}"] for name, x in ranked]
+    print("\n" + table(["parameter", f"elasticity of {of}"], rows))

@@ -4,9 +4,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from .._errors import InputError
 from .._types import Dims, Number, Scalar, Shape
 from .dims import Labels, shape_of
 from .elements import InputTable
+from .events import Event
 from .forcing import Forcing
 from .quantities import NON_NEGATIVE, Compartment, Namespace, Observable, Parameter
 
@@ -35,6 +37,7 @@ class Declaration:
     presets: Mapping[str, Mapping[str, object]]
     dims: Labels = field(default_factory=dict)
     observables: Mapping[str, Observable] = field(default_factory=dict)
+    events: Mapping[str, Event] = field(default_factory=dict)
 
     def shape(self, dims: Dims) -> Shape:
         return shape_of(dims, self.dims)
@@ -44,6 +47,19 @@ class Declaration:
         """Of each compartment, parameter and observable."""
         entries = self.compartments, self.params, self.observables
         return {name: entry.dims or () for group in entries for name, entry in group.items()}
+
+    def timings(self, suffix: str) -> set[str]:
+        """The parameters, such as `fog_every` for "every", that forcings and events brought."""
+        own = [(name, x.parameters(name, self.params[name])) for name, x in self.forcings]
+        own += [(name, x.parameters(name)) for name, x in self.events.items()]
+        return {f"{name}_{suffix}" for name, numbers in own if suffix in numbers}
+
+    def check_can_be_forced(self, name: str) -> None:
+        for event_name, event in self.events.items():
+            if name in (f"{event_name}_{key}" for key in event.parameters(event_name)):
+                raise InputError(
+                    f"{name} says when {event_name} happens, so it cannot vary in time."
+                )
 
     @cached_property
     def has_arrays(self) -> bool:

@@ -64,6 +64,10 @@ def _sections(equations: Equations) -> list[Section]:
         for name, p in model.params.items()
     ]
     forcings = [[name, type(forcing).__name__.lower()] for name, forcing in model.forcings]
+    events = [
+        [name, ", ".join(x.changes), "on its trigger" if x.trigger else f"from day {name}_start"]
+        for name, x in equations.events.items()
+    ]
     presets = [
         [name, ", ".join(f"{key}={_number(value)}" for key, value in values.items())]
         for name, values in model.presets.items()
@@ -75,6 +79,7 @@ def _sections(equations: Equations) -> list[Section]:
         ("Observables", ["name", "unit", "meaning"], observables),
         ("Parameters", ["name", "default", "unit", "range", "meaning"], params),
         ("Forcing", ["parameter", "follows"], forcings),
+        ("Events", ["name", "changes", "happens"], events),
         ("Presets", ["name", "values"], presets),
     ]
     return [section for section in sections if section[2]]

@@ -15,6 +15,7 @@ from .dims import Packing, join
 from .edges import Edge
 from .forcing import Forcing
 from .jaxprs import all_equations, dependence, switches
+from .jumps import TracedEvent
 from .resolving import Lazy, Resolver
 from .roots import is_root, with_finite_slopes
 from .snapshots import Snapshot
@@ -30,6 +31,7 @@ class Schedule:
     """The forcings of one point, each with its numbers."""
 
     forcings: Sequence[tuple[str, Forcing, Values]] = ()
+    event_starts: Sequence[Array] = ()
 
     @property
     def has_jumps(self) -> bool:
@@ -50,8 +52,9 @@ class Schedule:
         return jnp.where(when < t, t, when), following
 
     def first_whole_period(self, period: float) -> Array:
-        """A multiple of `period` from which every forcing repeats."""
-        starts = (forcing.repeats_from(numbers) for _, forcing, numbers in self.forcings)
+        """A multiple of `period` from which every forcing and event repeats."""
+        starts = [forcing.repeats_from(numbers) for _, forcing, numbers in self.forcings]
+        starts += self.event_starts
         return jnp.ceil(reduce(jnp.maximum, starts, jnp.zeros(())) / period) * period
 
 
@@ -70,6 +73,7 @@ class Equations:
     period: float | None = None
     laws: tuple[tuple[float, ...], ...] = ()
     observables: Mapping[str, Jaxpr] = field(default_factory=dict, compare=False)
+    events: Mapping[str, TracedEvent] = field(default_factory=dict, compare=False)
     _unseen: tuple[Hashable, ...] = ()  # by the fingerprint
     _in_float64: "Equations | None" = field(default=None, compare=False)
 
@@ -83,6 +87,7 @@ class Equations:
             found.edges,
             fingerprint(found),
             observables=found.observables,
+            events=found.events,
             _unseen=found.unseen,
             _in_float64=exact,
         )
@@ -168,7 +173,8 @@ class Equations:
             suffixes = forcing.parameters(name, self.model.params[name])
             return {suffix: p[f"{name}_{suffix}"] for suffix in suffixes}
 
-        return Schedule([(name, f, numbers(name, f)) for name, f in self.forcings])
+        starts = [p[f"{name}_start"] for name, x in self.model.events.items() if x.repeats]
+        return Schedule([(name, f, numbers(name, f)) for name, f in self.forcings], starts)
 
     def rates(self, t: Number, y: Arrays, p: Values, pieces: Pieces) -> list[Array]:
         # A stage of a step may stray just below zero, where a root is undefined.
@@ -179,10 +185,13 @@ class Equations:
         """The value of a compartment or an observable."""
         if name in self.index:
             return y[self.index[name]]
-        jaxpr = self.observables[name]
+        return self.run(self.observables[name], t, y, p, pieces)[0]
+
+    def run(self, jaxpr: Jaxpr, t: Number, y: Arrays, p: Values, pieces: Pieces) -> list[Array]:
+        """The results of a jaxpr that takes what the rates do."""
         if self.edges is not None and any(map(is_root, all_equations(jaxpr))):
             y = [jnp.where(x < 0, 0, x) for x in y]
-        return with_finite_slopes(jaxpr, self.arguments(t, y, p, pieces))[0]
+        return with_finite_slopes(jaxpr, self.arguments(t, y, p, pieces))
 
     def arguments(self, t: Number, y: Arrays, p: Values, pieces: Pieces) -> list[Array]:
         """Those of the jaxpr, with each parameter as it is at time `t`."""
@@ -207,8 +216,9 @@ class Equations:
 
     @cached_property
     def read_by_rates(self) -> set[str]:
-        """The parameters that the model's own function uses."""
-        return self.read_by(self.jaxpr)
+        """The parameters that the model's own function, or an event, uses."""
+        of_events = (jaxpr for event in self.events.values() for jaxpr in event.jaxprs)
+        return self.read_by(self.jaxpr).union(*map(self.read_by, of_events))
 
     def read_by(self, jaxpr: Jaxpr) -> set[str]:
         names = list(self.model.params)
@@ -326,6 +336,10 @@ class Equations:
                 mark |= 1 << self.index[edge.source] if edge.source else 0
                 for name in filter(None, (edge.source, edge.target)):
                     needs[self.index[name]] |= mark
+        for event in self.events.values():
+            when = dependence(event.trigger, marks)[0] if event.trigger else 0
+            for name, mark in zip(event.changes, dependence(event.jump, marks), strict=True):
+                needs[self.index[name]] |= mark | when
         kept = list(range(size))
         while True:
             used = reduce(int.__or__, (needs[i] for i in kept))
@@ -347,7 +361,9 @@ class Equations:
             marks[i] |= wrt * (key == name or callable(parameter.default))
         jaxprs = filter(None, (self.jaxpr, self.observables.get(seen_in)))
         found = (x for jaxpr in jaxprs for _, x in switches(jaxpr, marks))
-        return any(x & state or x == time | wrt for x in found)
+        triggers = (event.trigger for event in self.events.values() if event.trigger)
+        in_trigger = (x & (time | state) for jaxpr in triggers for _, x in switches(jaxpr, marks))
+        return any(x & state or x == time | wrt for x in found) or any(in_trigger)
 
     @cached_property
     def reads_time(self) -> bool:

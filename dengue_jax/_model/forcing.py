@@ -17,10 +17,20 @@ from jax import Array
 
 from .._errors import InputError
 from .._types import Number
-from .quantities import NON_NEGATIVE, UNIT_INTERVAL, Parameter, checked_period, one_number
+from .quantities import (
+    NON_NEGATIVE,
+    UNIT_INTERVAL,
+    Parameter,
+    checked_period,
+    finite_numbers,
+    one_number,
+)
 
 YEAR = 365.0
-_SHORTEST_REPEAT = 1e-3  # days; each pulse costs two steps
+SHORTEST_REPEAT = 1e-3  # days; each pulse costs two steps
+HOLDS_UNTIL = "holds_until"  # an attribute of an optimal schedule: the day on which it ends
+_NEARLY_WHOLE = 1e-9  # a count this far short of a whole number is only rounded
+_NEARLY_COVERS = 1 + 1e-12  # as when the end of a series is a sum of equal steps
 Numbers = Mapping[str, Any]  # a forcing's own parameters, by the suffix of their names
 
 
@@ -95,7 +105,7 @@ class Pulse(Forcing):
         }
         if self.every is not None:
             meaning = f"time between the starts of {name} pulses"
-            numbers["every"] = Parameter(self.every, "day", meaning, (_SHORTEST_REPEAT, math.inf))
+            numbers["every"] = Parameter(self.every, "day", meaning, (SHORTEST_REPEAT, math.inf))
         return numbers
 
     def value(self, t: Array, own_value: Array, numbers: Numbers, piece: Array) -> Array:
@@ -123,6 +133,43 @@ class Pulse(Forcing):
 
     def repeats_from(self, numbers: Numbers) -> Number:
         return numbers["start"]
+
+
+@dataclass(frozen=True)
+class Pulses(Pulse):
+    """A pulse that comes `count` times."""
+
+    count: float
+
+    def parameters(self, name: str, forced: Parameter) -> dict[str, Parameter]:
+        most = 1 if self.every is None else math.inf
+        count = Parameter(self.count, "1", f"number of {name} pulses", (0, most))
+        return super().parameters(name, forced) | {"count": count}
+
+    def periods(self, numbers: Numbers) -> None:
+        return None
+
+    def piece_at(self, t: Array, numbers: Numbers, side: str) -> Array:
+        after_the_last = 2 * jnp.floor(numbers["count"] + _NEARLY_WHOLE)
+        return jnp.minimum(super().piece_at(t, numbers, side), after_the_last).astype(int)
+
+    def piece_end(self, piece: Array, numbers: Numbers) -> Array:
+        comes = is_within_count(piece >> 1, numbers["count"])
+        return jnp.where(comes, super().piece_end(piece, numbers), jnp.inf)
+
+
+def is_within_count(k: Array, count: Array) -> Array:
+    """Whether occurrence `k`, from 0, happens. A count that is not whole is rounded down."""
+    return k + 1 <= count + _NEARLY_WHOLE
+
+
+def checked_count(count: object, *, can_repeat: bool) -> float:
+    number = one_number("count", count)
+    if number < 0 or not number.is_integer():
+        raise InputError(f"count must be a whole number of at least 0, but is {number:g}.")
+    if number > 1 and not can_repeat:
+        raise InputError(f"count={number:g} needs every=, the days from one to the next.")
+    return number
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +216,7 @@ class Series(Forcing):
         return jnp.asarray(ends)[row] + shift
 
     def check_covers(self, name: str, days: float) -> None:
-        if not self.repeats and (self.days[0] > 0 or self.days[-1] < days):
+        if not self.repeats and (self.days[0] > 0 or self.days[-1] * _NEARLY_COVERS < days):
             raise InputError(
                 f"The series for {name} covers days {self.days[0]:g} to {self.days[-1]:g}, but the "
                 f"run needs days 0 to {days:g}. Give a longer series, shorten the run, or pass "
@@ -186,15 +233,44 @@ def seasonal(amplitude: float, phase: float = 0.0, *, period: float = YEAR) -> F
     return Seasonal(one_number("amplitude", amplitude), one_number("phase", phase), period)
 
 
-def pulse(start: float, duration: float, level: float, *, every: float | None = None) -> Forcing:
+def pulse(
+    start: float,
+    duration: float,
+    level: float,
+    *,
+    every: float | None = None,
+    count: int | None = None,
+) -> Forcing:
     """Hold a parameter at `level` for `duration` days from day `start`, once or `every` so often.
 
-    Forcing `x` with it adds the parameters `x_start`, `x_duration`, `x_level` and, if it
-    repeats, `x_every`. Outside the pulse `x` has its own value.
+    It repeats `count` times in all, or else to the end. Forcing `x` with it adds the parameters
+    `x_start`, `x_duration`, `x_level` and, if they are given, `x_every` and `x_count`. Outside the
+    pulse `x` has its own value.
     """
-    return Pulse(
+    numbers = (
         one_number("start", start),
         one_number("duration", duration),
         one_number("level", level),
         None if every is None else one_number("every", every),
     )
+    if count is None:
+        return Pulse(*numbers)
+    return Pulses(*numbers, checked_count(count, can_repeat=every is not None))
+
+
+def as_forcing(name: str, given: Any) -> Forcing:
+    """`given`, or the series that a control from `optimal_control` stands for."""
+    if isinstance(given, Forcing):
+        return given
+    if HOLDS_UNTIL not in getattr(given, "attrs", ()):
+        raise InputError(
+            f"{name} must be forced with dj.seasonal, dj.pulse or dj.series, not "
+            f"{given!r:.60}. For a constant, use params=."
+        )
+    if "time" not in given.dims or given.size != given.sizes["time"]:
+        raise InputError(
+            f"The schedule for {name} must be that of one point, along time. Pick one with .sel()."
+        )
+    levels = finite_numbers(f"The schedule for {name}", given.values.ravel())
+    days = np.append(given["time"].values, given.attrs[HOLDS_UNTIL]).astype(float)
+    return Series(days, levels, np.zeros_like(levels), repeats=False)

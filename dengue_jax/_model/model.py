@@ -14,8 +14,9 @@ from .declaration import INITIAL_PREFIX, MOST_ENTRIES, Declaration
 from .dims import MOST_STATES, Label, checked_labels, in_words, shape_of
 from .elements import InputTable
 from .equations import Equations
+from .events import Event
 from .flows import Flow
-from .forcing import Forcing
+from .forcing import Forcing, as_forcing
 from .quantities import (
     Compartment,
     Observable,
@@ -120,6 +121,7 @@ class Model:
         self.presets = {key: Preset(values) for key, values in (presets or {}).items()}
         self._function, self._disease_free = flows, disease_free
         self._forcings: tuple[tuple[str, Forcing], ...] = ()
+        self._events: dict[str, Event] = {}
         self._check()
 
     @staticmethod
@@ -142,14 +144,11 @@ class Model:
         """
         model = copy.copy(self)
         model.params = dict(self.params)
-        for name, forcing in forcings.items():
+        for name, given in forcings.items():
             if name not in self.params:
                 raise unknown_name("parameter", name, self.params)
-            if not isinstance(forcing, Forcing):
-                raise InputError(
-                    f"{name} must be forced with dj.seasonal, dj.pulse or dj.series, not "
-                    f"{forcing!r:.60}. For a constant, use params=."
-                )
+            declared(model).check_can_be_forced(name)
+            forcing = as_forcing(name, given)
             for suffix, parameter in forcing.parameters(name, self.params[name]).items():
                 if f"{name}_{suffix}" in model.params:
                     raise InputError(
@@ -158,6 +157,40 @@ class Model:
                     )
                 model.params[f"{name}_{suffix}"] = parameter
             model._forcings += ((name, forcing),)
+        model._check()
+        return model
+
+    def with_events(
+        self, params: Mapping[str, Value | Parameter] | None = None, **events: Event
+    ) -> "Model":
+        """A copy in which each named `event` happens.
+
+        The numbers of an event become parameters, such as `fog_start`. `params` declares any other
+        new parameters that the events read, as for `Model`. Events that fall on one instant happen
+        in the order in which they were added.
+        """
+        if not isinstance({} if params is None else params, Mapping):
+            raise InputError("Give each event a name, as in with_events(fog=dj.event(...)).")
+        check_names("event", events)
+        added = [
+            (key, x if isinstance(x, Parameter) else Parameter(x))
+            for key, x in (params or {}).items()
+        ]
+        for name, event in events.items():
+            if not isinstance(event, Event):
+                raise InputError(f"{name} must be made with dj.event, but is {event!r:.60}.")
+            if name in self._events:
+                raise InputError(f"{self.name} already has an event {name}. Choose another name.")
+            added += [(f"{name}_{key}", x) for key, x in event.parameters(name).items()]
+        model = copy.copy(self)
+        model.params, model._events = dict(self.params), self._events | events
+        for name, parameter in added:
+            if name in model.params:
+                raise InputError(
+                    f"{self.name} already has a parameter {name}. Choose another name, or set it "
+                    "with the params= of a run."
+                )
+            model.params[name] = parameter
         model._check()
         return model
 
@@ -251,6 +284,7 @@ def declared(model: Model | Declaration) -> Declaration:
         presets=dict(model.presets),
         dims=dict(model.dims),
         observables=dict(model.observables),
+        events=dict(model._events),
     )
 
 

@@ -18,6 +18,7 @@ from .declaration import Declaration
 from .edges import Edge as Edge
 from .flows import Flow
 from .jaxprs import dependence, digest
+from .jumps import TracedEvent, traced_event
 from .mistakes import check_arguments, explained_errors
 from .observables import inferred_dims
 from .quantities import Namespace, Observable, check_names
@@ -43,12 +44,14 @@ class Traced:
     contents: Hashable
     unseen: tuple[Hashable, ...]
     observables: Mapping[str, Jaxpr] = field(compare=False)
+    events: Mapping[str, TracedEvent] = field(compare=False)
 
 
 def trace(model: Declaration, dtype: str) -> Traced:
     """Anew each time, unless its functions are all built in, and so read nothing that changes."""
     defaults = [entry.default for entry in model.inputs.values()]
     observed = [entry.function for entry in model.observables.values()]
+    observed += [f for x in model.events.values() for f in (x.function, x.when) if f]
     functions = filter(callable, [model.function, model.disease_free, *defaults, *observed])
     if all(str(getattr(f, "__module__", "")).startswith(_BUILT_IN) for f in functions):
         return _traced_once(_AsDeclared(model), dtype)
@@ -140,6 +143,8 @@ def _traced(model: Declaration, dtype: str) -> Traced:
     with precision(dtype), explained_errors(model.name):
         jaxpr, _ = fresh_jaxpr(rates, *arguments)
         observed = {name: _observed(model, name, dtype) for name in model.observables}
+        by_name = partial(_by_name, model)
+        events = {name: traced_event(model, name, by_name, arguments) for name in model.events}
         as_now = replace(
             model,
             params={
@@ -155,10 +160,11 @@ def _traced(model: Declaration, dtype: str) -> Traced:
         )
         observables = {name: each for name, (_, each) in observed.items()}
         jaxprs = [jaxpr, *(snapshot.jaxpr for snapshot in snapshots), *observables.values()]
+        jaxprs += [each for event in events.values() for each in event.jaxprs]
         unseen = tuple(part for each in jaxprs for part in unseen_by_digest(each))
-    contents = _names(as_now, edges), model.forcings, tuple(map(digest, jaxprs))
+    contents = _names(as_now, edges, events), model.forcings, tuple(map(digest, jaxprs))
     found = tuple(edges) if model.has_flows else None
-    return Traced(as_now, jaxpr, found, dtype, contents, unseen, observables)
+    return Traced(as_now, jaxpr, found, dtype, contents, unseen, observables, events)
 
 
 def _observed(model: Declaration, name: str, dtype: str) -> tuple[Observable, Jaxpr]:
@@ -182,13 +188,16 @@ def _observed(model: Declaration, name: str, dtype: str) -> tuple[Observable, Ja
     return replace(entry, dims=inferred_dims(model, name, result.shape, function, reads)), jaxpr
 
 
-def _names(model: Declaration, edges: Sequence[Edge]) -> str:
+def _names(model: Declaration, edges: Sequence[Edge], events: Mapping[str, TracedEvent]) -> str:
     names: list[object] = [list(model.compartments), list(model.params), model.infected]
     names += [model.period, list(edges)]
     names.append([name for name, entry in model.inputs.items() if callable(entry.default)])
     names.append([(name, type(forcing).__name__) for name, forcing in model.forcings])
     if model.dims or model.observables:
         names += [dict(model.dims), model.dims_by_name, [edge.along for edge in edges]]
+    names += [
+        (name, x.changes, list(model.events[name].parameters(name))) for name, x in events.items()
+    ]
     return str(names)
 
 
@@ -212,13 +221,16 @@ def fingerprint(traced: Traced) -> str:
             ]
         return derived, forced, stated_disease_free(model, values)
 
+    of_events = [jaxpr for event in traced.events.values() for jaxpr in event.jaxprs]
     with precision(traced.dtype):
         rest = plain_jaxpr(everything_else, t, p)[0]
         rates, *observed = (
             plain_jaxpr(jaxpr_as_fun(jaxpr), t, *y, *p)[0]
-            for jaxpr in (traced.rates, *traced.observables.values())
+            for jaxpr in (traced.rates, *traced.observables.values(), *of_events)
         )
-    text = " ".join([_names(model, traced.edges or ()), *map(digest, [rates, rest, *observed])])
+    text = " ".join(
+        [_names(model, traced.edges or (), traced.events), *map(digest, [rates, rest, *observed])]
+    )
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 

@@ -97,6 +97,8 @@ class PointFunction:
         for output in outputs:
             i, value = names.index(output.wrt), results[output.quantity]
             slope = packing.part(jnp.moveaxis(slopes[output.quantity], 0, -1), i)
+            if output.quantity.kind == "first_day":
+                slope = jnp.where(jnp.isnan(value), jnp.nan, slope)
             if output.derivative == "elasticity":
                 value = jnp.expand_dims(value, range(value.ndim, slope.ndim))
                 slope = jnp.where(value == 0, 0, slope * packing.part(at, i) / value)

@@ -17,6 +17,7 @@ from .._backends.crew import Crew, Usage
 from .._backends.kernel import Tick, ignore
 from .._backends.mapping import Mapped
 from .._errors import InputError, listing, warn
+from .._model.declaration import Declaration
 from .._model.elements import Chosen
 from .._model.equations import Equations
 from .._model.following import warn_of_idle_forcings
@@ -28,6 +29,7 @@ from .._status import Status
 from .._types import Columns, Tree
 from .._variables import STATUS, Coordinate, Variable
 from .arrays import check_elements, check_supported, coordinates_of, values_taken
+from .events import check_events
 from .function import FROM_JACOBIAN, STEPS, Inputs, PointFunction
 from .outputs import CYCLE, MODE, TIME, Output, describe, own_dims, parse_outputs
 from .running import run_points, traced
@@ -49,7 +51,7 @@ _STATUS_ATTRS = {
 class Job:
     """`swept` gives the values that each varied name will take."""
 
-    def __init__(self, model: Model, swept: Columns, settings: Settings) -> None:
+    def __init__(self, model: Model | Declaration, swept: Columns, settings: Settings) -> None:
         self.model, self.swept, self.settings = declared(model), tuple(swept), settings
         self.fixed = fixed_values(self.model, settings.params, settings.initial, swept)
         self.dtype, self.times, self.limits = settings.dtype, settings.times, settings.limits
@@ -59,6 +61,7 @@ class Job:
         check_elements(equations, [*self.fixed, *swept])
         check_supported(equations, self.outputs, method)
         values = values_taken(self.model, {**self.fixed, **swept, **self.scenarios})
+        check_events(equations, self.outputs, values)
         equations = self._prepared(equations, method, values)
         warn_of_idle_forcings(equations, {*self.fixed, *swept})
         self.coords = self._coordinates(equations)
@@ -109,8 +112,6 @@ class Job:
                 doubtful.append(output.name)
             for name, forcing in equations.forcings:
                 forcing.check_covers(name, self.times.days)
-                if family != "trajectory" and output.wrt == f"{name}_every":
-                    raise InputError(f"{output.name} is undefined: it changes the period.")
         if self.settings.max_step is None and (lost := unfollowed_operations(equations.exact)):
             warn(
                 f"{self.model.name} passes the time through {listing(lost)}, so a brief input "
@@ -163,7 +164,7 @@ class Job:
             coords[MODE] = Coordinate(MODE, np.arange(sizes[MODE]), attrs)
         return coords | coordinates_of(equations, self.outputs)
 
-    def _inputs(self, columns: Columns) -> Inputs:
+    def inputs(self, columns: Columns) -> Inputs:
         shared = jax.tree.map(
             lambda x: np.asarray(x, float)[None], Inputs(self.fixed, self.times, self.limits)
         )
@@ -182,7 +183,7 @@ class Job:
         return {name: value for name, value in vars(self).items() if name != "usage"}
 
     def traced(self) -> Mapped:
-        example = self._inputs({name: np.zeros(1) for name in self.swept})
+        example = self.inputs({name: np.zeros(1) for name in self.swept})
         return traced(self.function, example, self.dtype).mapped
 
     def compile(self) -> Crew:
@@ -198,7 +199,7 @@ class Job:
     def _run(
         self, columns: Columns, threads: int | None, tick: Tick = ignore
     ) -> tuple[Tree, np.ndarray, np.ndarray]:
-        count, points = max(map(len, columns.values()), default=1), self._inputs(columns)
+        count, points = max(map(len, columns.values()), default=1), self.inputs(columns)
         return run_points(self.function, points, count, self.usage, threads, self.dtype, tick)
 
     def at_points(

@@ -40,6 +40,11 @@ class Slack(NamedTuple):
         lasting = jnp.full_like(y, atol + 1e3 * jnp.finfo(y.dtype).tiny)
         return cls(lasting, jnp.where(y == 0, allowance, 0), jnp.ones((), y.dtype))
 
+    def after_jump(self, y: Array, rtol: Number) -> "Slack":
+        """What an event has filled feeds empty compartments, just as at the start."""
+        fading = larger(self.fade * self.fading, Slack.at_start(y, rtol, 0).fading)
+        return Slack(self.lasting, fading, jnp.ones_like(self.fade))
+
     def total(self) -> Array:
         return self.lasting + self.fade * self.fading
 

@@ -17,6 +17,7 @@ from .._tracing import mark_progress
 from .._types import Number, Pieces, Scalar, State, Tree
 from . import controller
 from .accuracy import Slack, error_norm, smallest_kept
+from .agenda import Agenda, Diary
 from .diagnosis import Diagnosis, Moment, Watch, underflowed
 from .foresight.lookout import View
 from .foresight.pacing import Pacing
@@ -43,6 +44,7 @@ class Step:
     accepted: Array
     method: Method
     dense: dict[str, Array]
+    settled: Scalar | None = None  # in place of `t1`, if an event may yet change the state there
 
     def at(self, fraction: Number) -> Array:
         return self.method.interpolate(self.dense, fraction)
@@ -50,6 +52,11 @@ class Step:
 
 class Observer:
     """Keeps a record during the solve. It must change nothing unless `accepted` or `now`."""
+
+    @property
+    def sees_jumps(self) -> bool:
+        """Whether it needs a step of no length after an event, to be shown the new state."""
+        return True
 
     def start(self, t: Scalar, y: State) -> Tree:
         return ()
@@ -84,6 +91,7 @@ class _State(NamedTuple):
     pieces: Pieces
     view: View | None
     watch: Watch
+    diary: Diary | None
     stop: Scalar
     steps: Scalar
     next_pause: Scalar
@@ -104,7 +112,8 @@ def integrate(
     t0, t1 = (jnp.asarray(t, y0.dtype) for t in span)
     pacing = Pacing(system, limits, (t0, t1), y0, method.adaptive)
     diagnosis = Diagnosis(pacing.system, method, limits, t1)
-    loop = _Loop(pacing.system, y0, t1, method, limits, observers, pacing, diagnosis)
+    agenda = Agenda(system, any(observer.sees_jumps for observer in observers))
+    loop = _Loop(pacing.system, y0, t1, method, limits, observers, pacing, diagnosis, agenda)
     end = while_any(lambda state: state.running, loop.step, loop.start(t0))
     return Solution(end.y, end.records, end.status, end.steps)
 
@@ -119,6 +128,7 @@ class _Loop:
     observers: Sequence[Observer]
     pacing: Pacing
     diagnosis: Diagnosis
+    agenda: Agenda
 
     def start(self, t: Scalar) -> _State:
         y, pieces, view = self.y_start, self.system.schedule.pieces_at(t), self.pacing.first_view(t)
@@ -128,6 +138,7 @@ class _Loop:
         # That takes a step of no length, which is not counted.
         uncounted = int(view is not None)
         slack = self._slack_at_start()
+        diary = self.agenda.start(t) if self.system.events else None
         return _State(
             t=t,
             dt=jnp.minimum(dt, self.pacing.longest(view)).astype(y.dtype),
@@ -139,7 +150,8 @@ class _Loop:
             pieces=pieces,
             view=view,
             watch=self.diagnosis.start(y),
-            stop=self._next_stop(t, pieces, records, view)[0],
+            diary=diary,
+            stop=self._next_stop(t, pieces, records, view, diary)[0],
             steps=jnp.asarray(-uncounted, int),
             next_pause=jnp.minimum(_STEPS_BETWEEN_PAUSES, self.limits.max_steps).astype(int),
             running=jnp.array(True),
@@ -161,11 +173,18 @@ class _Loop:
         )
 
     def _next_stop(
-        self, t: Scalar, pieces: Pieces, records: Sequence[Tree], view: View | None
+        self,
+        t: Scalar,
+        pieces: Pieces,
+        records: Sequence[Tree],
+        view: View | None,
+        diary: Diary | None,
     ) -> tuple[Scalar, Pieces]:
         """When to land next, and the pieces that hold afterwards."""
         stops = [o.next_stop(record) for o, record in zip(self.observers, records, strict=True)]
         stop = reduce(jnp.minimum, stops if view is None else [*stops, view.until], self.end)
+        if diary is not None:
+            return self.agenda.next_stop(diary, t, stop, pieces)
         if not self.system.schedule.has_jumps:
             return stop, pieces
         jump, following = self.system.schedule.next_jump(t, pieces)
@@ -184,7 +203,11 @@ class _Loop:
             # A step cut short to land says little about the length of the next.
             dt, control = where(lands & good & (dt < s.dt), (s.dt, s.control), (dt, control))
         step = Step(s.t, t1, attempt.y, attempt.error, accepted, self.method, attempt.dense)
-        moved = (t1, attempt.y[:size], totals, attempt.memory)
+        diary = s.diary
+        if diary is not None:
+            diary, step = self.agenda.watch(diary, step, s.pieces)
+            totals = s.totals + step.y1[size : size + len(s.totals)]
+        moved = (step.t1, step.y1[:size], totals, attempt.memory)
         t, y, totals, memory = where(accepted, moved, (s.t, s.y, s.totals, s.memory))
         new = s._replace(
             t=t,
@@ -194,11 +217,15 @@ class _Loop:
             memory=memory,
             control=control,
             slack=s.slack.after_step(accepted),
+            diary=diary,
             steps=s.steps + s.running,
             records=tuple(o.step(r, step) for o, r in zip(self.observers, s.records, strict=True)),
         )
         landed, lost = accepted & lands, underflowed(s.y, y)
         is_due = (new.steps >= s.next_pause) | self.diagnosis.is_alarmed(s.watch, y)
+        if diary is not None:
+            triggered = self.agenda.is_triggered(diary)
+            landed, is_due = landed & ~triggered, is_due | triggered
         now = s.running & (landed | lost | is_due | self._stalls(new))
         return if_any(now, lambda s: self._pause(s, attempt, now, landed, lost), new)
 
@@ -227,12 +254,18 @@ class _Loop:
 
     def _pause(self, s: _State, attempt: Attempt, now: Array, landed: Array, lost: Array) -> _State:
         mark_progress(s.t / self.end)
-        pieces = where(landed, self._next_stop(s.t, s.pieces, s.records, s.view)[1], s.pieces)
+        pieces = where(
+            landed, self._next_stop(s.t, s.pieces, s.records, s.view, s.diary)[1], s.pieces
+        )
         y = jnp.where((jnp.abs(s.y) < smallest_kept(s.y.dtype)) & (s.y != 0), 0, s.y)
-        records = []
-        for observer, record in zip(self.observers, s.records, strict=True):
-            record, y = observer.pause(record, s.t, y, now)
-            records.append(record)
+        diary, arrived = s.diary, landed
+        if diary is None:
+            records, y = self._observed(s, y, now)
+        else:
+            stops = [o.next_stop(x) for o, x in zip(self.observers, s.records, strict=True)]
+            waits = self.agenda.comes_first(diary, s.t, reduce(jnp.minimum, stops, self.end))
+            records, rescaled = self._observed(s, y, now & ~waits)
+            y, arrived = jnp.where(waits, y, rescaled), landed & ~waits
         moment = Moment(
             t=s.t,
             dt=s.dt,
@@ -240,15 +273,19 @@ class _Loop:
             pieces=self.pacing.arguments(s.pieces, s.view),
             slack=s.slack.total(),
             attempt=attempt,
-            finished=landed & (s.t >= self.end),
+            finished=arrived & (s.t >= self.end),
             underflowed=lost,
             is_regular=s.steps >= s.next_pause,
             is_out_of_steps=s.steps >= self.limits.max_steps,
         )
         watch, status = self.diagnosis.verdict(s.watch, moment)
+        fired = None
+        if diary is not None:
+            diary, y, fired, outcome = self.agenda.fire(diary, s.t, y, s.pieces, landed)
+            status, landed = jnp.where(status == Status.OK, outcome, status), landed | fired
         view, noise, dt = s.view, None, s.dt
         if view is not None:
-            span = s.t, self._next_stop(s.t, pieces, records, None)[0]
+            span = s.t, self._next_stop(s.t, pieces, records, None, diary)[0]
             was_noisy = jnp.any(s.slack.lasting > self._slack_at_start().lasting)
             listens = was_noisy | self._stalls(s) | (s.steps % _STEPS_BETWEEN_PAUSES == 0)
             view, noise = self.pacing.next_view(
@@ -265,12 +302,23 @@ class _Loop:
             pieces=pieces,
             view=view,
             watch=watch,
-            stop=self._next_stop(s.t, pieces, records, view)[0],
+            diary=diary,
+            stop=self._next_stop(s.t, pieces, records, view, diary)[0],
             next_pause=next_pause.astype(int),
             running=~moment.finished & (status == Status.OK),
             status=status,
         )
+        if fired is not None:
+            afresh = paused.slack.after_jump(jnp.concatenate([y, s.totals]), self.limits.rtol)
+            paused = paused._replace(slack=where(fired, lax.stop_gradient(afresh), paused.slack))
         return where(now, paused, s)._replace(records=tuple(records))
+
+    def _observed(self, s: _State, y: State, now: Array) -> tuple[list[Tree], State]:
+        records = []
+        for observer, record in zip(self.observers, s.records, strict=True):
+            record, y = observer.pause(record, s.t, y, now)
+            records.append(record)
+        return records, y
 
     def _renewed_slack(self, s: _State, attempt: Attempt, noise: Array | None) -> Slack:
         if not self.method.adaptive or attempt.error is None:

@@ -15,11 +15,15 @@ from .._model.equations import Equations, Schedule
 from .._model.forcing import YEAR, Seasonal
 from .._model.roots import with_true_slope
 from .._model.switching import sides, state_switches
+from .._model.timetable import events_at
 from .._types import Arrays, Pieces, Scalars, Values
 from .foresight.pacing import STEPS_PER_PERIOD
 from .sparse import Factorised, Matrix
 from .system import System
 from .watched import Entry, Reading, Watched
+
+# Days. The solver's error control does not see a trigger, so one that reads the time needs this.
+_STEP_FOR_A_TRIGGER = 1.0
 
 
 def model_system(
@@ -74,6 +78,9 @@ def model_system(
         return sides(equations, p, t, y[: len(equations.index)], pieces)
 
     shapes = tuple(map(equations.shape_of, [*equations.index, *flows, *means]))
+    events, longest = events_at(equations, p), longest_step(equations)
+    if any(event.trigger_reads_time for event in events):
+        longest = min(longest, _STEP_FOR_A_TRIGGER)
     return System(
         field,
         equations.schedule(p),
@@ -82,7 +89,8 @@ def model_system(
         sides=sides_of if state_switches(equations) else None,
         integrals=entries([*flows, *means]),
         checked_integrals=entries([*flows, *observables]),
-        longest_step=longest_step(equations),
+        longest_step=longest,
+        events=events,
         nonstandard_step=nonstandard_step,
         shapes=shapes if any(shapes) else None,
         integral_scale=integral_scale if observables else None,

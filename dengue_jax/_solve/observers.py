@@ -43,6 +43,10 @@ class AfterBurnIn(Observer):
     inner: Observer
     begin: Number
 
+    @property
+    def sees_jumps(self) -> bool:
+        return self.inner.sees_jumps
+
     def start(self, t: Array, y: Array) -> Tree:
         return t < self.begin, self.inner.start(t, y)
 
@@ -61,6 +65,7 @@ class Totals(Observer):
     """The running integrals."""
 
     count: int
+    sees_jumps = False
 
     def start(self, t: Array, y: Array) -> Array:
         return jnp.zeros(self.count, y.dtype)
@@ -89,6 +94,7 @@ class Saves(Observer):
     row_fn: Callable[[Array, Array, Array], Scalars]
     widths: int | Sequence[int]
     integrals: int
+    sees_jumps = False
 
     def start(self, t: Array, y: Array) -> Saved:
         pending, row = jnp.zeros(self.integrals, y.dtype), jnp.zeros((), int)
@@ -99,7 +105,9 @@ class Saves(Observer):
         per_day = 1 / jnp.where(length > 0, length, 1)
 
         def is_due(record: Saved) -> Array:
-            return step.accepted & (record.due <= step.t1)
+            return step.accepted & (
+                record.due <= (step.t1 if step.settled is None else step.settled)
+            )
 
         def save(record: Saved) -> Saved:
             now, row = is_due(record), record.row + 1

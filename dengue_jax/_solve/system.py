@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from .._model.dims import Packing, join
 from .._model.equations import Schedule
+from .._model.timetable import Happening
 from .._types import Arrays, Pieces, Scalars, Shape
 
 
@@ -52,6 +53,9 @@ class System:
     shapes: tuple[Shape, ...] | None = None  # of the states, then the integrals; or all scalars
     # As `extra_scale`, for the checked integrals.
     integral_scale: Callable[[Array, Array, Pieces], Array] | None = None
+    # Their jumps take and give the states as `field` takes them.
+    events: tuple[Happening, ...] = ()
+    starts_after_events: bool = False  # the first state has had those that fall on its own day
 
     @property
     def has_arrays(self) -> bool:

@@ -34,6 +34,9 @@ class Entry:
     def at_end(self, step: Step) -> Array:
         return step.y1[self.position]
 
+    def at(self, step: Step, fraction: Scalar) -> Array:
+        return self.height(step, self.curve(step), fraction)
+
     def error(self, step: Step) -> Number:
         return 0 if step.error is None else jnp.abs(step.error[self.position])
 
@@ -70,6 +73,12 @@ class Reading:
     def at_end(self, step: Step) -> Array:
         return self._within(step, step.t1, step.y1[self.states])
 
+    def at(self, step: Step, fraction: Scalar) -> Array:
+        """Every element at one moment, and not by way of the polynomial."""
+        dense = jax.tree.map(lambda x: x[..., self.states], step.dense)
+        t = step.t0 + fraction * (step.t1 - step.t0)
+        return self._within(step, t, step.method.interpolate(dense, fraction))
+
     def error(self, step: Step) -> Number:
         if step.error is None:
             return 0
@@ -77,13 +86,7 @@ class Reading:
         return jnp.abs(self._within(step, step.t1, moved) - self.at_end(step))
 
     def curve(self, step: Step) -> Tree:
-        dense = jax.tree.map(lambda x: x[..., self.states], step.dense)
-
-        @jax.jit
-        def sample(fraction: Scalar) -> Array:
-            t = step.t0 + fraction * (step.t1 - step.t0)
-            return self._within(step, t, step.method.interpolate(dense, fraction))
-
+        sample = jax.jit(lambda fraction: self.at(step, fraction))
         last = self.at_end(step)
         samples = [sample(jnp.full_like(step.t0, (x + 1) / 2)) for x in _NODES[:-1]]
         # As differences, so that what is constant has a slope of exactly zero.

@@ -1,6 +1,7 @@
 """Find the attractors that coexist at each point, from many starts."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._analysis import cycles
 from .._errors import InputError
 from .._model.declaration import INITIAL_PREFIX
 from .._model.equations import Equations
-from .._model.model import Model, inputs_of
+from .._model.model import Model, declared, inputs_of
 from .._point.job import Job
 from .._point.settings import Settings, whole_number
 from .._store.tally import Tally
@@ -128,7 +129,7 @@ def _scattered(
     def state(kind: str) -> tuple[np.ndarray, Equations]:
         names = [f"{kind}_{name}" for name in model.compartments]
         job = Job(
-            model,
+            replace(declared(model), events={}),
             grid.values,
             settings.placed_alike(outputs=names, params=settings.params, days=NO_TIME),
         )

@@ -64,7 +64,7 @@ def r0_elasticities(
     With `periodic`, of `r0_periodic`. `options` are those of `sweep`.
     """
     inputs_of(model)
-    periods = {f"{name}_every" for name, _ in declared(model).forcings}
+    periods = declared(model).timings("every") | declared(model).timings("count")
     base = "r0_periodic" if periodic else "r0"
     names = {name: f"{base}_elasticity_{name}" for name in model.params if name not in periods}
     result = _at_one_point(model, outputs=list(names.values()), params=params, **options)

@@ -14,6 +14,7 @@ from ..._analysis.disease_free import disease_free
 from ..._analysis.endemic import endemic, whole_problem
 from ..._analysis.spectra import NOTHING
 from ..._model.equations import Equations
+from ..._model.timetable import Jump, carried_over, events_at
 from ..._solve.loop import Solution, integrate
 from ..._solve.methods import Method
 from ..._solve.model_system import longest_step
@@ -82,6 +83,12 @@ class Kernel:
                 scale + _CANCELLING * (equations.period or 1) * jnp.abs(slopes)
             )
 
+        def jump(own: Jump, t: Array, y: Scalars, pieces: Pieces) -> Scalars:
+            x = y[: len(equations.dynamic)]
+            new = self.dynamic(own(t, placed(x, equations.dynamic, equations.initial(p)), pieces))
+            watched = jnp.sum(row.direction[:-1] * jnp.stack(new))  # as in `Passage`
+            return [*new, watched][: len(y)]
+
         system = System(
             field,
             schedule,
@@ -89,6 +96,8 @@ class Kernel:
             tangents=len(observers),
             longest_step=longest_step(equations),
             extra_scale=extra_scale,
+            events=carried_over(events_at(equations, p), jump),
+            starts_after_events=True,
         )
         return integrate(
             system, y, span, self.method, Limits(_RTOL, 0.0, _MOST_STEPS, 1.0), observers

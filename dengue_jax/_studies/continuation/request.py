@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._analysis import structure
+from ..._analysis import impulses, structure
 from ..._backends.crew import Usage
 from ..._errors import InputError, unknown_name
 from ..._model.declaration import INITIAL_PREFIX
+from ..._model.equations import Equations
 from ..._model.forcing import Pulse
 from ..._model.model import Model, declared, equations_of, inputs_of
 from ..._model.quantities import finite_numbers, one_number
@@ -37,14 +38,16 @@ def checked_problem(
     if forced not in (None, True, False):
         raise InputError(f"forced must be True, False or None, but is {forced!r:.60}.")
     fixed = fixed_values(model, settings.params, settings.initial, {name: ends})
-    if name in {f"{forced_name}_every" for forced_name, _ in declared(model).forcings}:
+    if name in declared(model).timings("every"):
         raise InputError(f"{name} changes the period, which must be fixed. Use dj.sweep instead.")
-    equations = structure.with_period(equations_of(model), {**fixed, name: ends}, "Continuation")
+    equations, values = equations_of(model), {**fixed, name: ends}
+    _check_events(equations, name, forced)
+    equations = structure.with_period(equations, values, "Continuation")
     problem = Problem(
         equations, name, fixed, (float(ends[0]), float(ends[1])), Usage(settings.placement)
     )
-    varies = equations.period is not None and _varies_in_time(problem)
-    equations = replace(equations, laws=_laws(problem))
+    varies = equations.period is not None and (_varies_in_time(problem) or bool(equations.events))
+    equations = replace(equations, laws=impulses.kept_by_events(equations, values, _laws(problem)))
     if not (varies if forced is None else forced):
         return replace(problem, equations=equations if varies else replace(equations, period=None))
     if (period := equations.period or model.period) is None:
@@ -53,6 +56,20 @@ def checked_problem(
             "force a parameter with model.force."
         )
     return replace(problem, equations=replace(equations, period=period), forced=True)
+
+
+def _check_events(equations: Equations, name: str, forced: object) -> None:
+    impulses.check_timed(equations, "Continuation")
+    if equations.events and forced is False:
+        raise InputError(
+            "forced=False averages over time, which events do not allow. Leave it out."
+        )
+    starts = [f"{event}_start" for event in equations.events]
+    if {name, *equations.derived_from([name])}.intersection(starts):
+        raise InputError(
+            f"{name} moves an event, so the state on a given day jumps as it varies, and has no "
+            "branch to follow. Use dj.sweep or dj.scan instead."
+        )
 
 
 def checked_guess(problem: Problem, guess: object) -> dict[str, float]:

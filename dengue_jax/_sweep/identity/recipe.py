@@ -157,6 +157,17 @@ def _parts(equations: Equations) -> Json:
     }
     if model.observables:
         parts["observables"] = _part(model, observed, arguments, list(model.observables))
+    if model.events:
+        jaxprs, results = [], []
+        for position, (name, event) in enumerate(equations.events.items()):
+            which = f"{position} {name} {list(model.events[name].parameters(name))}"
+            jaxprs += event.jaxprs
+            results += [f"{which} {x}" for x in (*event.changes, *["_when"] * bool(event.trigger))]
+
+        def jumps(*args: Scalar) -> Scalars:
+            return [x for jaxpr in jaxprs for x in jaxpr_as_fun(jaxpr)(*args)]
+
+        parts["events"] = _part(model, jumps, arguments, results)
     return parts
 
 

@@ -1,0 +1,112 @@
+"""What the periodic analyses must know of a model's events."""
+
+from collections.abc import Collection, Mapping
+
+import jax
+import numpy as np
+import scipy.linalg
+from jax import Array
+from jax.extend.core import jaxpr_as_fun
+from numpy.typing import ArrayLike
+
+from .._errors import InputError
+from .._model.equations import Equations
+from .._model.jaxprs import dependence
+from .._tracing import precision
+from .._types import Arrays
+
+Laws = tuple[tuple[float, ...], ...]
+_SAMPLES = 60
+_ROUNDING = 1e-9  # of a total; its coefficients are themselves rounded to ten digits
+
+
+def event_periods(
+    equations: Equations, values: Mapping[str, ArrayLike], output: str
+) -> list[float]:
+    """The periods of the timed events, for the `values` being swept."""
+    periods: list[float] = []
+    for name, event in equations.model.events.items():
+        only_time = [1] + [0] * (len(equations.jaxpr.in_avals) - 1)
+        if any(any(dependence(x, only_time)) for x in equations.events[name].jaxprs):
+            fault = "uses t. Let it read a forced parameter instead"
+        elif event.count is not None:
+            fault = "stops after a count. Leave count= out"
+        elif event.when is None and event.every is None:
+            fault = "happens once. Give it every="
+        else:
+            periods += np.unique(values[f"{name}_every"]).tolist() if event.repeats else []
+            continue
+        raise InputError(
+            f"{output} needs events that repeat for ever, but {name} {fault}; otherwise use "
+            "r_effective or a time series."
+        )
+    return periods
+
+
+def check_timed(equations: Equations, output: str) -> None:
+    for name, event in equations.model.events.items():
+        if event.when:
+            raise InputError(
+                f"{output} can follow events on set days only, but {name} has a trigger. Use a "
+                "time series, r_effective, strobe_<name> or period."
+            )
+
+
+def check_stays_healthy(equations: Equations, values: Mapping[str, ArrayLike], output: str) -> None:
+    infected = equations.positions(equations.infected)
+    for name, (_, after) in _sampled_jumps(equations, values, empty=infected).items():
+        if np.nan_to_num(after[:, infected]).any():
+            raise InputError(
+                f"{output} needs a disease-free state, but the event {name} brings infection in. "
+                "Ask it of the model without that event."
+            )
+
+
+def kept_by_events(equations: Equations, values: Mapping[str, ArrayLike], laws: Laws) -> Laws:
+    """Those of the flows' conserved totals, and their combinations, that no event changes."""
+    if not laws or not equations.events:
+        return laws
+    rows = np.array(laws)
+    before, after = np.concatenate(list(_sampled_jumps(equations, values).values()), axis=1)
+    sizes = (np.abs(before) + np.abs(after)) @ np.abs(rows).T
+    changes = np.nan_to_num((after - before) @ rows.T)
+    changes[~(np.abs(changes) > _ROUNDING * sizes)] = 0
+    broken = changes.any(axis=0)
+    if not broken.any():
+        return laws
+    changes = changes[changes.any(axis=1)][:, broken]
+    changes /= np.abs(changes).max(axis=1, keepdims=True)
+    combined = scipy.linalg.null_space(changes, _ROUNDING**0.5).T @ rows[broken]
+    kept = [*rows[~broken], *(row / row[np.abs(row).argmax()] for row in combined)]
+    return tuple(tuple(float(f"{c:.10g}") for c in law) for law in kept)
+
+
+def _sampled_jumps(
+    equations: Equations, values: Mapping[str, ArrayLike], empty: Collection[int] = ()
+) -> dict[str, np.ndarray]:
+    """For each event, scattered states before and after it. A value fixed at zero stays so."""
+    equations, rng = equations.exact, np.random.default_rng(0)
+
+    def jumps(y: Array, params: Arrays) -> dict[str, Array]:
+        old, found = dict(zip(equations.index, equations.split(y), strict=True)), {}
+        for name, event in equations.events.items():
+            new = jaxpr_as_fun(event.jump)(np.float64(0), *old.values(), *params)
+            found[name] = equations.join(
+                [*(old | dict(zip(event.changes, new, strict=True))).values()]
+            )
+        return found
+
+    with precision():
+        defaults = jax.device_get(jax.jit(lambda: equations.resolve({}))())
+        params = []
+        for name, parameter in equations.model.params.items():
+            typical = np.where(defaults[name] == 0, 0.1, defaults[name])
+            is_off = name in values and not np.any(values[name]) and name not in equations.changing
+            scattered = typical * rng.uniform(0.5, 1.5, (_SAMPLES, *typical.shape))
+            params.append(np.clip(scattered, *parameter.bounds) * (not is_off))
+        size = max(np.abs(x).max() for x in equations.initial(defaults)) or 1.0
+        states = size * 10 ** rng.uniform(-7, 1, (_SAMPLES, 1))
+        states = states * rng.uniform(0.1, 1, (_SAMPLES, equations.size))
+        states[:, list(empty)] = 0
+        after = jax.device_get(jax.jit(jax.vmap(jumps))(states, params))
+    return {name: np.stack([states, x]) for name, x in after.items()}
