@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._analysis import states, structure
-from .._analysis.cycles import period_of
+from .._analysis import spectra, structure
+from .._analysis.cycles import comparable, period_of
 from .._analysis.reproduction import check_has_infections
 from .._analysis.trajectory import Horizon, cycle_length, whole_cycles
 from .._analysis.troughs import SMALLEST_REPORTED
@@ -232,9 +232,11 @@ class Job:
             raw[np.abs(raw) < SMALLEST_REPORTED] = 0
         if kind == "period":
             moving = equations.dynamic
-            raw = period_of(raw[..., moving], [moving.index(i) for i in equations.infected])
+            raw = period_of(
+                comparable(equations, raw), [moving.index(i) for i in equations.infected]
+            )
         elif kind in FROM_JACOBIAN:
-            raw = FROM_JACOBIAN[kind](states.eigenvalues(equations, raw))
+            raw = FROM_JACOBIAN[kind](spectra.eigenvalues(equations, raw))
         variable = self.variables[output.name]
         shape = (len(self.coords[dim].values) for dim in variable.dims)
         return raw.reshape(len(raw), *shape).astype(variable.dtype, copy=False)

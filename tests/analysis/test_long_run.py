@@ -114,3 +114,24 @@ CYCLES = np.arange(TAIL)
 def test_periods_are_judged_relatively(infected, expected):
     tail = np.stack([np.ones(TAIL), infected], axis=-1)[None]
     assert period_of(tail, [1]) == expected
+
+
+def test_a_growing_population_has_the_behaviour_of_its_shares():
+    def flows(t, y, p):
+        people = y.S + y.I + y.R
+        return [
+            dj.birth("S", 8e-5 * people),
+            dj.infection("S", "I", p.beta * y.I / people),
+            dj.transition("I", "R", 1 / 7),
+            *(dj.death(name, p.deaths) for name in "SIR"),
+        ]
+
+    start, params = {"S": 0.1, "I": 1e-4, "R": 0.9}, {"beta": 1.5, "deaths": 0}
+    model = dj.Model("m", flows, compartments=start, params=params, infected=["I"])
+    model = model.force(beta=dj.seasonal(0))
+    grid = {"beta_amplitude": [0, 0.01, 0.1, 0.3], "deaths": [8e-5, 4e-5]}
+    ds = dj.sweep(model, grid, outputs=["period", "lyapunov"], **LONG)
+    constant, growing = ds.isel(deaths=0, drop=True), ds.isel(deaths=1, drop=True)
+    np.testing.assert_array_equal(growing.period, constant.period)
+    assert set(growing.period.values) >= {0, 1}
+    np.testing.assert_array_equal(growing.lyapunov > 0, growing.period == 0)
