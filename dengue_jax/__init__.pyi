@@ -24,6 +24,7 @@ from ._studies.continuation.study import continuation as continuation
 from ._studies.critical import critical as critical
 from ._studies.fitting.fit import fit as fit
 from ._studies.fitting.result import fitted_params as fitted_params
+from ._studies.optimal.study import optimal_control as optimal_control
 from ._studies.planning.plans import best_campaign as best_campaign
 from ._studies.planning.plans import cases_averted as cases_averted
 from ._studies.scan import scan as scan

@@ -6,3 +6,4 @@ from ._sei_asei_temperature import sei_asei_temperature as sei_asei_temperature
 from ._sei_asei_thesis import sei_asei_thesis as sei_asei_thesis
 from ._sex_structured import sex_structured as sex_structured
 from ._two_strain import two_strain as two_strain
+from ._wolbachia import wolbachia as wolbachia

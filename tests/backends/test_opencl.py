@@ -51,7 +51,7 @@ def launches(monkeypatch):
     return budgets
 
 
-@pytest.mark.parametrize("name", dir(dj.models))
+@pytest.mark.parametrize("name", [x for x in dir(dj.models) if getattr(dj.models, x).infected])
 def test_every_model_agrees_with_simd(name):
     model = getattr(dj.models, name)
     first = model.infected[0]

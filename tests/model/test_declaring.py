@@ -80,7 +80,7 @@ def test_users_text_stays_text_in_a_notebook():
 def test_every_built_in_model_counts_cases(name):
     model = getattr(dj.models, name)
     assert model.name == name
-    assert "cases" in repr(model)
+    assert "cases" in repr(model) or not model.infected
     assert all(parameter.unit and parameter.meaning for parameter in model.params.values())
 
 

@@ -160,7 +160,7 @@ def test_auto_falls_back_with_one_warning_and_simd_refuses():
     np.testing.assert_allclose(ds.final_X, np.exp(-ds.k), rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", dir(dj.models))
+@pytest.mark.parametrize("name", [x for x in dir(dj.models) if getattr(dj.models, x).infected])
 def test_every_model_runs_on_simd_and_lowers_for_cuda_without_callbacks(name):
     model = getattr(dj.models, name)
     outputs = ["total_cases", f"peak_{model.infected[0]}", "cases", "r0"]

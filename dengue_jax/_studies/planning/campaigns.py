@@ -22,6 +22,9 @@ OUTCOMES = (
     "cases_postponed",
     "status",
 )
+_NO_GAIN = 1e-6  # of the cases with no campaign; any less may be the solver's error
+
+Cases = tuple[np.ndarray, np.ndarray]  # with the plan, and without
 
 
 @dataclass(frozen=True)
@@ -58,29 +61,9 @@ class Campaigns:
         soon, later = (self.run(job, both) for job in jobs)
         status = np.maximum(soon["status"], later["status"])
         Tally.of(status).warn_of_failures({name: (0, x) for name, x in both.items()})
-        cases, eventual = soon["total_cases"], later["total_cases"]
-        averted, lasting = cases[-1] - cases[:-1], eventual[-1] - eventual[:-1]
-        unit = {
-            key: x for key, x in jobs[0].variables["total_cases"].attrs.items() if key == "units"
-        }
-        end = f"day {self.days:g}"
-        described = {
-            "total_cases": (cases[:-1], f"cases by {end}"),
-            "baseline_cases": (
-                np.full_like(averted, cases[-1]),
-                f"cases by {end} with no campaign",
-            ),
-            "cases_averted": (averted, f"cases averted by {end}"),
-            "cases_averted_lasting": (
-                lasting,
-                f"cases still averted by day {self.days + self.follow_up:g}",
-            ),
-            "cases_postponed": (
-                np.clip(averted - lasting, 0, np.maximum(averted, 0)),
-                f"averted cases that only come after {end}",
-            ),
-        }
-        results = {name: (x, {"long_name": text, **unit}) for name, (x, text) in described.items()}
+        unit = {k: x for k, x in jobs[0].variables["total_cases"].attrs.items() if k == "units"}
+        cases = ((x["total_cases"][:-1], x["total_cases"][-1]) for x in (soon, later))
+        results = against_none(*cases, days=self.days, follow_up=self.follow_up, unit=unit)
         return results | {"status": (np.maximum(status[:-1], status[-1]), {})}
 
     def attrs(self, name: str) -> dict[str, str]:
@@ -90,3 +73,29 @@ class Campaigns:
             "long_name": "first day of the campaign" if name == START else "length of the campaign",
             "units": "day",
         }
+
+
+def against_none(
+    soon: Cases, later: Cases, *, days: float, follow_up: float, unit: Mapping[str, str]
+) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
+    """From the cases by the horizon, and those by the end of the follow-up."""
+    averted, lasting, end = soon[1] - soon[0], later[1] - later[0], f"day {days:g}"
+    described = {
+        "total_cases": (soon[0], f"cases by {end}"),
+        "baseline_cases": (np.full_like(averted, soon[1]), f"cases by {end} with no campaign"),
+        "cases_averted": (averted, f"cases averted by {end}"),
+        "cases_averted_lasting": (lasting, f"cases still averted by day {days + follow_up:g}"),
+        "cases_postponed": (
+            np.clip(averted - lasting, 0, np.maximum(averted, 0)),
+            f"averted cases that only come after {end}",
+        ),
+    }
+    return {name: (x, {"long_name": text, **unit}) for name, (x, text) in described.items()}
+
+
+def mostly_postponed(outcomes: Mapping[str, tuple[np.ndarray, object]]) -> int:
+    """How many plans lose most of their gain in the follow-up."""
+    postponed, averted, baseline = (
+        outcomes[name][0] for name in ("cases_postponed", "cases_averted", "baseline_cases")
+    )
+    return int(np.sum(postponed > np.maximum(averted, 0) / 2 + _NO_GAIN * baseline))

@@ -14,11 +14,10 @@ from ..._point.settings import positive
 from ..._sweep.grid import Grid, as_grid
 from ..._sweep.result import check_distinct, check_fits_in_memory
 from ..checks import checked_range, study_settings
-from .campaigns import DURATION, OUTCOMES, START, Campaigns
+from .campaigns import DURATION, OUTCOMES, START, Campaigns, mostly_postponed
 from .search import Search
 
 _RTOL = 1e-8  # or the solver's error hides the last of the gain
-_NO_GAIN = 1e-6  # of the cases with no campaign; any less may be the solver's error
 
 
 def _campaigns(
@@ -162,9 +161,7 @@ def best_campaign(
         {"budget": budgets},
         {"model": model.name},
     )
-    if count := int(
-        (result.cases_postponed > result.cases_averted / 2 + _NO_GAIN * result.baseline_cases).sum()
-    ):
+    if count := mostly_postponed(variables):
         warn(
             f"For {count} of {len(budgets)} budgets, most of the cases averted by day "
             f"{plan.days:g} are only postponed. See cases_averted_lasting, or plan over more days."

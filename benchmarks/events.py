@@ -1,0 +1,119 @@
+"""What timed events, a trigger and an optimal schedule cost."""
+
+import argparse
+from concurrent.futures import ThreadPoolExecutor
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+from measuring import CORES, best_seconds, report, seconds
+
+import dengue_jax as dj
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--size", type=int, default=300, help="points along each of two axes")
+SIZE = parser.parse_args().size
+MODEL, RTOL, DAYS = dj.models.sei_asei, 1e-6, 365.0
+KILL, TILE = 0.3, 128
+ADULTS = ("S_m", "E_m", "I_m")
+GRID = {"beta": np.linspace(0.1, 0.9, SIZE), "c_m": np.linspace(0, 0.2, SIZE)}
+
+
+def fog(t, y, p):
+    return {name: (1 - p.kill) * y[name] for name in ADULTS}
+
+
+def swept(model, grid=GRID, outputs="total_cases", **options):
+    return dj.sweep(model, grid, outputs=outputs, backend="simd", progress=False, **options)
+
+
+def optimal_schedule():
+    def cost(t, y, p):
+        return y.I_h + 1e5 * p.c_m**2
+
+    found = []
+    controls = {"c_m": (0, 0.2)}
+    took = seconds(lambda: found.append(dj.optimal_control(MODEL, controls, cost, follow_up=0)))
+    assert found[0].converged
+    return ["an optimal schedule of 52 weeks, with compiling", f"{took:.1f} s", "under 5 s"]
+
+
+def twelve_events():
+    monthly = dj.event(fog, start=15, every=30, count=12)
+    fogged = MODEL.with_events({"kill": KILL}, fog=monthly)
+    plain_steps, steps = (swept(x, outputs="steps").steps.mean() for x in (MODEL, fogged))
+    calls = [lambda x=x: swept(x) for x in (MODEL, fogged)]
+    plain, timed = best_seconds(*calls, repeats=4)  # the first round compiles
+    result = (
+        f"{timed / plain:.2f} times the time, in {float(steps / plain_steps):.2f} times the steps"
+    )
+    return ["the main job with twelve timed events", result, "at most 1.5"]
+
+
+def sir_with_diffrax():
+    """Total cases. An event ends a diffrax solve, so a loop makes the jump and starts another."""
+
+    def field(t, y, p):
+        new = p[0] * y[0] * y[1]
+        return jnp.stack([-new, new - 0.1 * y[1], new])
+
+    def one(p):
+        def onward(state):
+            run = diffrax.diffeqsolve(
+                diffrax.ODETerm(field),
+                diffrax.Tsit5(),
+                state[0],
+                DAYS,
+                0.05,
+                state[1],
+                p,
+                stepsize_controller=diffrax.PIDController(RTOL, 1e-12),
+                event=diffrax.Event(
+                    lambda t, y, args, **_: y[1] - args[1], optimistix.Newton(1e-9, 1e-9), True
+                ),
+                adjoint=diffrax.ForwardMode(),
+                throw=False,
+            )
+            return run.ts[0], run.ys[0].at[1].multiply(jnp.where(run.event_mask, 0.25, 1))
+
+        start = jnp.zeros(()), jnp.array([0.999, 0.001, 0])
+        return jax.lax.while_loop(lambda state: state[0] < DAYS, onward, start)[1][2]
+
+    with jax.enable_x64(True):
+        mapped = jax.jit(jax.vmap(one)).lower(np.zeros((TILE, 2))).compile()
+
+    def tile(rows):
+        with jax.enable_x64(True):
+            return np.asarray(mapped(rows))
+
+    def solve(rows):
+        tiles = np.pad(rows, [(0, -len(rows) % TILE), (0, 0)], "edge").reshape(-1, TILE, 2)
+        with ThreadPoolExecutor(CORES) as pool:
+            return np.concatenate(list(pool.map(tile, tiles)))[: len(rows)]
+
+    return solve
+
+
+def a_trigger():
+    model = dj.Model(
+        "sir",
+        lambda t, y, p: [dj.infection("S", "I", p.beta * y.I, name="cases"), dj.death("I", 0.1)],
+        compartments={"S": 0.999, "I": 0.001},
+        params={"beta": 0.3, "alarm": 0.05},
+    ).with_events(
+        isolation=dj.event(lambda t, y, p: {"I": y.I / 4}, when=lambda t, y, p: y.I - p.alarm)
+    )
+    grid = {"beta": np.linspace(0.15, 0.5, SIZE), "alarm": np.linspace(0.02, 0.1, SIZE)}
+    rows = np.stack(np.meshgrid(*grid.values(), indexing="ij"), axis=-1).reshape(-1, 2)
+    some = slice(0, None, max(1, len(rows) // (32 * TILE)))
+    peer, ours = sir_with_diffrax(), swept(model, grid).total_cases.values.ravel()
+    agree = np.mean(np.abs(peer(rows[some]) / ours[some] - 1) < 1e-3)
+    mine, theirs = best_seconds(lambda: swept(model, grid), lambda: peer(rows[some]))
+    ratio = theirs / len(rows[some]) / (mine / len(rows))
+    result = f"{ratio:.0f} times as fast; {agree:.1%} of points agree to 0.1%"
+    return ["a triggered event, against diffrax's under vmap", result, "at least 20"]
+
+
+report("events", ["job", "result", "target"], [optimal_schedule(), twelve_events(), a_trigger()])

@@ -1,0 +1,222 @@
+"""The function that users call."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..._analysis.trajectory import Quantity
+from ..._errors import InputError, unknown_name, warn
+from ..._model.declaration import Declaration
+from ..._model.forcing import HOLDS_UNTIL
+from ..._model.model import Model, declared
+from ..._model.quantities import NON_NEGATIVE, Observable, Parameter, one_number
+from ..._point.job import Job
+from ..._point.outputs import TIME, Output, describe
+from ..._point.settings import whole_number
+from ..._status import Status
+from ..._store.tally import Tally
+from ..._sweep.grid import Grid, as_grid
+from ..._sweep.result import (
+    as_xarray,
+    check_distinct,
+    check_fits_in_memory,
+    grid_coords,
+    input_attrs,
+)
+from ..checks import checked_range, study_settings
+from ..planning.campaigns import OUTCOMES, against_none, mostly_postponed
+from .costing import CASES, COST, Planned, Schedules
+from .descent import MEMORY, Minimum, minimise
+
+_RTOL = 1e-8  # or the solver's error hides the last of the gain
+_STARTS = (
+    0.5,
+    0.0,
+    1.0,
+)  # constant schedules, as shares of each range; a cost may have several minima
+_MOST_LEVELS = 2000  # the work of a gradient grows with the square of their number
+_SAME_COST = 1e-5  # relative; among such minima, one that converged is preferred
+
+Described = dict[str, tuple[np.ndarray, dict[str, str]]]
+
+
+def optimal_control(
+    model: Model,
+    controls: Mapping[str, tuple[float, float]],
+    cost: Callable[[Any, Any, Any], Any],
+    grid: Mapping[str, ArrayLike] | Grid | None = None,
+    *,
+    days: float = 365,
+    intervals: int = 52,
+    follow_up: float = 730,
+    **options: Any,
+) -> xr.Dataset:
+    """The schedule of `controls` that minimises the integral of ``cost(t, y, p)`` over `days`.
+
+    It is the best of three local minima, found from the lowest, middle and highest levels. It
+    warns if a search does not converge, or if most of the cases averted are only postponed.
+
+    Parameters
+    ----------
+    controls
+        The lowest and highest level of each, such as ``{"c_m": (0, 0.2)}``.
+    cost
+        The cost of a day. In `p`, each control has its level of the moment.
+    grid
+        Other parameters to vary, as in `sweep`. Each point gets its own schedule.
+    intervals
+        Each control is constant within this many equal parts of the run.
+    follow_up
+        As in `cases_averted`. Meanwhile each control has its own value.
+    **options
+        Those of `sweep`, such as `params` and `backend`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each control along ``time``, the first day of each interval, as `Model.force` takes it;
+        ``cost``, ``baseline_cost`` (with each control at its own value), ``converged`` and
+        ``status``. For a model with a ``cases`` flow, also the variables of `cases_averted`.
+    """
+    points, intervals = as_grid({} if grid is None else grid), whole_number("intervals", intervals)
+    follow_up = one_number("follow_up", follow_up)
+    Parameter(0, bounds=NON_NEGATIVE).check("follow_up", follow_up)
+    schedules = _checked(declared(model), controls, cost, points, intervals, days, options)
+    best, status = _best(schedules, points.size)
+    rows = np.arange(points.size)
+    baseline = schedules.run(best.x, rows, is_on=False)
+    described: Described = {
+        "cost": (best.value, {"long_name": "cost of the best schedule"}),
+        "baseline_cost": (baseline.cost, {"long_name": "cost with no schedule"}),
+        "converged": (best.converged, {"long_name": "whether the search reached a minimum"}),
+        "status": (status, dict(schedules.job.variables["status"].attrs)),
+    }
+    if CASES in schedules.job.function.equations.flow_names:
+        described |= _cases(schedules, best.x, status, follow_up)
+    Tally.of(status.reshape(points.shape)).warn_of_failures(points.labels)
+    if count := np.count_nonzero(~best.converged & (status == Status.OK)):
+        warn(
+            f"The search did not converge at {count:,} of {points.size:,} points; see converged. "
+            "The cost may not be smooth in the controls. Try fewer intervals or a smaller rtol."
+        )
+
+    dims, days = tuple(points.axes), schedules.job.times.days
+    levels = np.where(status[:, None] == Status.OK, schedules.levels(best.x), np.nan)
+    levels = np.moveaxis(levels.reshape(*points.shape, len(controls), intervals), -2, 0)
+    variables: dict[str, object] = {
+        name: ((*dims, TIME), x, input_attrs(model, name) | {HOLDS_UNTIL: days})
+        for name, x in zip(controls, levels, strict=True)
+    }
+    variables |= {k: (dims, x.reshape(points.shape), attrs) for k, (x, attrs) in described.items()}
+    time = TIME, np.arange(intervals) * days / intervals, {"long_name": "time", "units": "day"}
+    coords = as_xarray(grid_coords(model, points)) | {TIME: time}
+    return xr.Dataset(variables, coords, {"model": model.name})
+
+
+def _checked(
+    model: Declaration,
+    controls: Mapping[str, tuple[float, float]],
+    cost: Callable[[Any, Any, Any], Any],
+    points: Grid,
+    intervals: int,
+    days: float,
+    options: dict[str, Any],
+) -> Schedules:
+    if not isinstance(controls, Mapping) or not controls:
+        raise InputError("controls must give each control's range, such as {'c_m': (0, 0.2)}.")
+    if not callable(cost):
+        raise InputError("cost must be a function such as lambda t, y, p: y.I + 10 * p.u**2.")
+    for name, ends in controls.items():
+        if name not in model.params:
+            raise unknown_name("control", name, model.params)
+        if name in points.labels:
+            raise InputError(f"{name} is a control, so it cannot be in the grid too.")
+        model.check_can_be_forced(name)
+        model.params[name].check(name, checked_range(name, ends))
+    if (count := len(controls) * intervals) > _MOST_LEVELS:
+        raise InputError(f"That is {count:,} levels to choose; the most is {_MOST_LEVELS:,}.")
+    check_distinct(
+        *controls,
+        *points.labels,
+        *points.texts,
+        TIME,
+        "cost",
+        "baseline_cost",
+        "converged",
+        *OUTCOMES,
+    )
+    check_fits_in_memory(8 * 6 * MEMORY * count * len(_STARTS) * points.size, "Use a smaller grid.")
+    planned = replace(
+        model,
+        forcings=(*model.forcings, *((name, Planned(intervals)) for name in controls)),
+        observables={**model.observables, COST: Observable(cost, dims=())},
+    )
+    options.setdefault("rtol", _RTOL)
+    own = {"outputs": f"mean_{COST}", "days": days, "burn_in": 0, "dtype": "float64"}
+    job = Job(planned, points.values, study_settings(options, **own))
+    points.check_texts(job.model.inputs)
+    moves_a_switch = job.function.equations.moves_a_switch
+    if any(moves_a_switch(name, through_state=True, seen_in=COST) for name in controls):
+        warn(
+            f"The schedule may not be the best: {model.name} or the cost has a comparison whose "
+            "moment depends on the state, and if a value jumps there, autodiff misses the jump. "
+            "Use jnp.maximum or a smooth switch (tanh)."
+        )
+    low, high = np.repeat(np.array(list(controls.values()), float), intervals, axis=0).T
+    return Schedules(job, points.columns(), low, high, intervals)
+
+
+def _best(schedules: Schedules, count: int) -> tuple[Minimum, np.ndarray]:
+    """For each point the best of the searches from `_STARTS`, and a status."""
+    status = np.zeros(count, np.int8)
+
+    def objective(shares: np.ndarray, searches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows = searches // len(_STARTS)
+        cost, gradient, outcome = schedules.with_gradients(shares, rows)
+        np.maximum.at(status, rows, outcome)
+        return cost, gradient
+
+    starts = np.outer(np.tile(_STARTS, count), np.ones_like(schedules.low))
+    found = minimise(objective, starts)
+    merit = found.value - _SAME_COST * np.abs(found.value) * found.converged
+    winners = np.nan_to_num(merit, nan=np.inf).reshape(count, -1).argmin(axis=1)
+    best = Minimum(*(x[len(_STARTS) * np.arange(count) + winners] for x in found))
+    status[np.isfinite(best.value)] = Status.OK
+    return best, status
+
+
+def _cases(
+    schedules: Schedules, shares: np.ndarray, status: np.ndarray, follow_up: float
+) -> Described:
+    job, rows = schedules.job, np.arange(len(shares))
+    days, model = job.times.days, job.model
+
+    def cases(more: float, is_on: bool) -> np.ndarray:
+        found = schedules.run(shares, rows, is_on=is_on, follow_up=more).cases
+        return np.where(status == Status.OK, found, np.nan)
+
+    soon, later = ((cases(more, True), cases(more, False)) for more in (0, follow_up))
+    try:
+        for name, forcing in model.forcings:
+            forcing.check_covers(name, days + follow_up)
+    except InputError:
+        later = np.full_like(soon[0], np.nan), np.full_like(soon[0], np.nan)
+    if (np.isnan(later[0] + later[1]) & (status == Status.OK)).any():
+        warn(
+            f"{model.name} could not be run on to day {days + follow_up:g}, to see whether cases "
+            "are only postponed. Give it longer series, or shorten follow_up."
+        )
+    total = describe(job.function.equations, Output("", Quantity("total", CASES)), job.dtype)
+    unit = {key: x for key, x in total.attrs.items() if key == "units"}
+    described = against_none(soon, later, days=days, follow_up=follow_up, unit=unit)
+    if count := mostly_postponed(described):
+        where = f"At {count:,} of {len(rows):,} points, most" if len(rows) > 1 else "Most"
+        warn(
+            f"{where} of the cases averted by day {days:g} are only postponed. See "
+            "cases_averted_lasting, or plan over more days."
+        )
+    return described
