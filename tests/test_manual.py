@@ -74,6 +74,7 @@ def run_script(name, *args, monkeypatch):
         ("seasonal_bifurcation", 5, "seasonal_map", "of the plane is chaotic"),
         ("spray_timing", 5, "spray_timing", "cases_postponed"),
         ("temperature", 4, "temperature", "R0 peaks at 30.0 C"),
+        ("wolbachia", 5, "wolbachia", "0.07229"),
     ],
 )
 def test_scripts_run(name, size, figure, says, tmp_path, monkeypatch, capsys):
