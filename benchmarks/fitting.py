@@ -171,7 +171,7 @@ def main():
     print(table.to_string(float_format="%.4g"))
     print(f"dj.fit is {report['speedup']:.0f} times faster a series.")
     args.out.mkdir(parents=True, exist_ok=True)
-    (args.out / "fitting.json").write_text(json.dumps(report, indent=2) + "\n")
+    (args.out / "fitting.json").write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
 
 
 if __name__ == "__main__":

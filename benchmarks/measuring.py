@@ -55,8 +55,8 @@ def report(name, header, rows, data=None):
     text = table(header, [[str(cell) for cell in row] for row in rows])
     print(f"\n{text}", flush=True)
     OUT.mkdir(parents=True, exist_ok=True)
-    (OUT / f"{name}.txt").write_text(text + "\n")
+    (OUT / f"{name}.txt").write_text(text + "\n", encoding="utf-8")
     results = [dict(zip(header, row, strict=True)) for row in rows] if data is None else data
     (OUT / f"{name}.json").write_text(
-        json.dumps({"machine": machine(), "results": results}, indent=1)
+        json.dumps({"machine": machine(), "results": results}, indent=1), encoding="utf-8"
     )

@@ -5,7 +5,6 @@ import itertools
 import os
 import runpy
 import shutil
-import signal
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -188,7 +187,7 @@ def test_a_killed_worker_costs_only_time(client, tmp_path):
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(sweep, path, TWENTY_BLOCKS, client=client, **options)
         wait_until(lambda: marks(path) or running.done())
-        os.kill(pid, signal.SIGKILL)
+        psutil.Process(pid).kill()
         assert len(marks(path)) < 20
         assert_same_bits(running.result(PATIENCE), sweep(None, TWENTY_BLOCKS, **options))
     client.wait_for_workers(2, PATIENCE)
