@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._data.readers.samples import Date, Measurements, to_samples
 from .._model.forcing import YEAR, Forcing, Series
+from .._model.quantities import finite_numbers
 from .settings import positive
 
 
@@ -48,6 +49,9 @@ def series(
         `missing`, `year`, `day_first`, `weeks`, `sheet`, `encoding` and `decimal` are as in
         `read_cases`.
     """
+    for name, given in (("values", values), ("days", days)):
+        if isinstance(given, range):  # which may be too long to hold
+            finite_numbers(name, given)
     gap = None if max_gap is None else positive("max_gap", max_gap)
     known = to_samples(values, days, options, repeat=repeat, start=start, end=end, max_gap=gap)
     return _pieces(known.days, known.values, interpolate, repeat, known.end)

@@ -118,7 +118,8 @@ def points(table: Mapping[str, ArrayLike] | pd.DataFrame | PathLike, **options: 
 
 def _as_text(name: str, values: ArrayLike) -> np.ndarray | None:
     """None unless the column is text. A few words among numbers are mistakes, not labels."""
-    if getattr(getattr(values, "dtype", None), "kind", "O") not in "OUT":
+    kind = getattr(getattr(values, "dtype", None), "kind", "O")
+    if isinstance(values, range) or kind not in "OUT":
         return None
     cells = np.asarray(values, dtype=object)
     if cells.ndim != 1 or pd.api.types.infer_dtype(cells[pd.notna(cells)]) != "string":

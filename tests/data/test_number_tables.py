@@ -186,3 +186,10 @@ def test_labels_reach_the_result_and_the_store(saved, tmp_path):
         assert result["final_X"].values == pytest.approx([1, np.exp(-1)], rel=1e-5)
     with pytest.raises(InputError, match="k must be numeric"):
         dj.sweep(model, dj.points({"k": ["low", "high"], "initial_X": [1, 2]}))
+
+
+def test_an_endless_range_is_refused():
+    with pytest.raises(InputError):
+        dj.points({"k": range(10**12)})
+    with pytest.raises(InputError):
+        dj.series(range(10**12))

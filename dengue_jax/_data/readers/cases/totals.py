@@ -131,6 +131,7 @@ def _sums_of_like_rows(cells: pd.DataFrame, amounts: np.ndarray, stated: Stated)
     )
     sums = np.full(len(labels), np.nan)
     patterns, pattern = np.unique(given.to_numpy(bool), axis=0, return_inverse=True)
+    pattern = pattern.ravel()  # NumPy 2.0.0 gives it a second axis
     for number, mask in enumerate(patterns[:_MOST_TRIED]):
         if names := list(cells.columns[mask]):
             both = pd.concat([cells[names], labels[names][pattern == number]])
