@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -15,6 +16,20 @@ from .quantities import finite_numbers, one_number
 
 if TYPE_CHECKING:
     import xarray as xr
+
+
+@dataclass(frozen=True, eq=False)
+class ByElement:
+    """A number of a forcing that is an array. Its dims are those of the parameter it will force."""
+
+    value: object
+
+
+def number_or_array(name: str, value: object) -> float | ByElement:
+    if (is_labelled(value) and np.ndim(value)) or isinstance(value, Mapping):  # type: ignore[arg-type]
+        return ByElement(value)
+    numbers = finite_numbers(name, value)
+    return ByElement(numbers) if numbers.size > 1 else one_number(name, value)
 
 
 def aligned(what: str, value: object, dims: Dims, labels: Labels) -> np.ndarray | float:

@@ -17,10 +17,12 @@ from jax import Array
 
 from .._errors import InputError
 from .._types import Number
+from .alignment import ByElement, number_or_array
 from .quantities import (
     NON_NEGATIVE,
     UNIT_INTERVAL,
     Parameter,
+    Value,
     checked_period,
     finite_numbers,
     one_number,
@@ -67,8 +69,8 @@ class Forcing(ABC):
 
 @dataclass(frozen=True)
 class Seasonal(Forcing):
-    amplitude: float
-    phase: float
+    amplitude: float | ByElement
+    phase: float | ByElement
     period: float
     has_jumps: ClassVar[bool] = False
 
@@ -92,7 +94,7 @@ class Pulse(Forcing):
 
     start: float
     duration: float
-    level: float
+    level: float | ByElement
     every: float | None
 
     def parameters(self, name: str, forced: Parameter) -> dict[str, Parameter]:
@@ -224,19 +226,22 @@ class Series(Forcing):
             )
 
 
-def seasonal(amplitude: float, phase: float = 0.0, *, period: float = YEAR) -> Forcing:
+def seasonal(amplitude: Value, phase: Value = 0.0, *, period: float = YEAR) -> Forcing:
     """Multiply a parameter by ``1 + amplitude * sin(2 pi (t - phase) / period)``.
 
-    Forcing `x` with it adds the parameters `x_amplitude` and `x_phase`.
+    Forcing `x` with it adds the parameters `x_amplitude` and `x_phase`. If `x` is an array, they
+    may be too.
     """
     period = checked_period(period)
-    return Seasonal(one_number("amplitude", amplitude), one_number("phase", phase), period)
+    return Seasonal(
+        number_or_array("amplitude", amplitude), number_or_array("phase", phase), period
+    )
 
 
 def pulse(
     start: float,
     duration: float,
-    level: float,
+    level: Value,
     *,
     every: float | None = None,
     count: int | None = None,
@@ -245,12 +250,12 @@ def pulse(
 
     It repeats `count` times in all, or else to the end. Forcing `x` with it adds the parameters
     `x_start`, `x_duration`, `x_level` and, if they are given, `x_every` and `x_count`. Outside the
-    pulse `x` has its own value.
+    pulse `x` has its own value. If `x` is an array, `level` may be too.
     """
     numbers = (
         one_number("start", start),
         one_number("duration", duration),
-        one_number("level", level),
+        number_or_array("level", level),
         None if every is None else one_number("every", every),
     )
     if count is None:

@@ -10,6 +10,7 @@ from .._errors import InputError, unknown_name
 from .._types import Dims
 from . import display
 from .alignment import aligned
+from .array_forcing import fitted
 from .declaration import INITIAL_PREFIX, MOST_ENTRIES, Declaration
 from .dims import MOST_STATES, Label, checked_labels, in_words, shape_of
 from .elements import InputTable
@@ -148,8 +149,8 @@ class Model:
             if name not in self.params:
                 raise unknown_name("parameter", name, self.params)
             declared(model).check_can_be_forced(name)
-            forcing = as_forcing(name, given)
-            for suffix, parameter in forcing.parameters(name, self.params[name]).items():
+            forcing, numbers = fitted(as_forcing(name, given), name, self.params[name], self.dims)
+            for suffix, parameter in numbers.items():
                 if f"{name}_{suffix}" in model.params:
                     raise InputError(
                         f"{self.name} already has a parameter {name}_{suffix}. To change the "

@@ -2,10 +2,15 @@
 
 from typing import Any
 
+import jax
 import numpy as np
+import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._data.readers.samples import Date, Measurements, to_samples
+from .._errors import InputError
+from .._model.array_forcing import SeriesByElement
 from .._model.forcing import YEAR, Forcing, Series
 from .._model.quantities import finite_numbers
 from .settings import positive
@@ -31,6 +36,8 @@ def series(
     ----------
     values
         A pandas Series indexed by date or by day, a list of numbers, or the path of a table.
+        For an array parameter, also a series for each element: a DataFrame with a column for each
+        label, a DataArray with a dim ``time``, or an array whose first axis is time.
     days
         For a list, the day or date of each value; one a day from day 0 by default.
     interpolate
@@ -53,8 +60,39 @@ def series(
         if isinstance(given, range):  # which may be too long to hold
             finite_numbers(name, given)
     gap = None if max_gap is None else positive("max_gap", max_gap)
-    known = to_samples(values, days, options, repeat=repeat, start=start, end=end, max_gap=gap)
-    return _pieces(known.days, known.values, interpolate, repeat, known.end)
+
+    def one(values: Measurements) -> Series:
+        known = to_samples(values, days, options, repeat=repeat, start=start, end=end, max_gap=gap)
+        return _pieces(known.days, known.values, interpolate, repeat, known.end)
+
+    if (found := _by_element(values)) is None:
+        return one(values)
+    table, columns = found
+    each = []
+    for label, column in table.items():
+        try:
+            each.append(one(column))
+        except InputError as error:
+            raise InputError(f"In the column {label!r}: {error}") from None
+    return SeriesByElement.of(each, columns)
+
+
+def _by_element(values: object) -> tuple[pd.DataFrame, object] | None:
+    """A column for each element, and their numbers in the elements' own shape; or None for one."""
+    if isinstance(values, xr.DataArray) and values.ndim > 1:
+        time = next((dim for dim in ("time", "date", "day") if dim in values.dims), values.dims[0])
+        like = values.isel({time: 0}, drop=True)
+        cells = values.transpose(time, ...).to_numpy().reshape(-1, like.size)
+        table = pd.DataFrame(cells, values.get_index(time), like.to_series().index)
+        return table, like.copy(data=np.arange(like.size).reshape(like.shape))
+    if isinstance(values, pd.DataFrame) and values.size:
+        return values, pd.Series(range(values.shape[1]), values.columns)
+    if isinstance(values, np.ndarray | list | tuple | jax.Array):
+        cells = np.asarray(values, object)
+        if cells.ndim > 1 and cells.size > len(cells):
+            columns = np.arange(cells[0].size).reshape(cells.shape[1:])
+            return pd.DataFrame(cells.reshape(len(cells), -1)), columns
+    return None
 
 
 def _pieces(
