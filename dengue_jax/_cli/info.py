@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
         *([f"axis {name}", text.partition(" (#")[0]] for name, text in recipe["grid"].items()),
         ["outputs", ", ".join(recipe["outputs"])],
         ["settings", ", ".join(f"{key}={value}" for key, value in settings.items())],
-        ["fixed", ", ".join(f"{key}={value:.7g}" for key, value in recipe["params"].items())],
+        ["fixed", ", ".join(f"{key}={_fixed(value)}" for key, value in recipe["params"].items())],
         ["forcings", ", ".join(recipe["forcings"])],
         ["computed on", attributes.get(COMPUTED_ON, "")],
         ["written by", f"{attributes['versions']}; format {attributes[FORMAT_KEY]}"],
@@ -60,6 +60,11 @@ def run(args: argparse.Namespace) -> int:
     if failures:
         print(failures)
     return int(state.startswith("damaged"))
+
+
+def _fixed(value: float | str) -> str:
+    """An array is recorded in words, followed by its hash."""
+    return value.partition(" (#")[0] if isinstance(value, str) else f"{value:.7g}"
 
 
 def _failures(store: "Store", marked: "list[Block]") -> str | None:
@@ -75,7 +80,8 @@ def _failures(store: "Store", marked: "list[Block]") -> str | None:
         tally = Tally.of_store(store, marked)
         for name in store.recipe["grid"] if tally.failed else ():
             (dim,) = store.manifest.coords[name]["dimension_names"]
-            if (values := np.asarray(store.array(name)[:])).dtype.kind == "f":
+            values = np.asarray(store.array(name)[:])
+            if values.dtype.kind == "f" or name == dim:
                 labels[name] = store.manifest.dims.index(dim), values
     except (ValueError, RuntimeError):  # a checksum does not hold, or a chunk is cut short
         return None

@@ -14,12 +14,12 @@ from .._backends.placement import BACKENDS
 from .._errors import InputError, listing, unknown_name
 
 if TYPE_CHECKING:
-    import numpy as np
     from matplotlib.figure import Figure
 
     from .._model.model import Model
 
 MODEL_HELP = "a built-in model (see 'dengue-jax models'), or FILE.py:NAME for your own"
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx")
 _LONGEST_AXIS = 100_000_000
 _MOST_POINTS = 2 * 10**12  # about what a store can hold
 _BYTES_A_VALUE = 32  # of an axis, with the copies that checking it takes
@@ -31,7 +31,8 @@ def add_value_options(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="fix a parameter or initial_<compartment>; repeatable",
+        help="fix a parameter, initial_<compartment> or an element such as beta[north]; an array "
+        "may be a table's file; repeatable",
     )
     parser.add_argument(
         "--preset", metavar="NAME", help="start from one of the model's parameter sets"
@@ -45,7 +46,7 @@ def add_vary_option(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="NAME=VALUES",
         help="an axis, as FIRST:LAST:COUNT (add :log for a log scale) or a list such as 0,0.02; "
-        "repeatable",
+        "for an array, a list of tables' files, each a scenario; repeatable",
     )
 
 
@@ -134,15 +135,38 @@ def number(flag: str, name: str, text: str) -> float:
         raise InputError(f"{flag} {name}: {text!r} is not a number.") from None
 
 
-def params_from(args: argparse.Namespace, model: "Model", swept: Any = ()) -> dict[str, float]:
+def params_from(args: argparse.Namespace, model: "Model", swept: Any = ()) -> dict[str, Any]:
     if args.preset is not None and args.preset not in model.presets:
         raise unknown_name("preset", args.preset, model.presets)
     preset = {k: v for k, v in model.presets.get(args.preset, {}).items() if k not in swept}
     texts = assignments("--set", args.set, "epsilon=0.5")
-    return preset | {name: number("--set", name, text) for name, text in texts.items()}
+    return preset | {
+        name: _array(text) if _is_table(text) else number("--set", name, text)
+        for name, text in texts.items()
+    }
 
 
-def axes_from(args: argparse.Namespace) -> dict[str, "np.ndarray"]:
+def _is_table(text: str) -> bool:
+    return text.strip().lower().endswith(_TABLES)
+
+
+def _array(path: str) -> object:
+    from .._data.readers.arrays import read_array
+
+    return read_array(path.strip())
+
+
+def _scenarios(name: str, paths: Sequence[str]) -> dict[str, object]:
+    """Each is called after its file."""
+    labels = [Path(path.strip()).stem for path in paths]
+    if not all(map(_is_table, paths)) or len(set(labels)) < len(labels):
+        raise InputError(
+            f"--vary {name}: scenarios are files with different names, such as closed.csv,open.csv."
+        )
+    return dict(zip(labels, map(_array, paths), strict=True))
+
+
+def axes_from(args: argparse.Namespace) -> dict[str, Any]:
     from .._sweep.result import check_fits_in_memory
 
     texts = assignments("--vary", args.vary, "beta=0.1:0.9:100")
@@ -157,10 +181,12 @@ def axes_from(args: argparse.Namespace) -> dict[str, "np.ndarray"]:
     return {name: values_fn() for name, (_, values_fn) in axes.items()}
 
 
-def _axis(name: str, text: str) -> tuple[int, Callable[[], "np.ndarray"]]:
+def _axis(name: str, text: str) -> tuple[int, Callable[[], object]]:
     """The number of its values, and a way to make them once it is clear that they fit."""
     import numpy as np
 
+    if any(map(_is_table, paths := text.split(","))):
+        return len(paths), partial(_scenarios, name, paths)
     if ":" not in text:
         values = [number("--vary", name, part) for part in text.split(",")]
         return len(values), partial(np.array, values)

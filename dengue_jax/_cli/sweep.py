@@ -1,6 +1,7 @@
 """``dengue-jax sweep``."""
 
 import argparse
+import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from .._errors import InputError
 from .._text import table
 from . import options
 
+_BETWEEN_NAMES = re.compile(r",(?![^\[]*\])")  # and not the comma in travel[north,south]
 _WORKERS_ALWAYS_ALLOWED = 64  # so that a script from a large machine runs on a small one
 
 
@@ -104,7 +106,9 @@ def run(args: argparse.Namespace) -> int:
         key: value for key in ("sheet", "encoding", "decimal") if (value := getattr(args, key))
     }
     grid = points(args.points, **reading) if args.points else as_grid(options.axes_from(args))
-    outputs = args.output and [name.strip() for text in args.output for name in text.split(",")]
+    outputs = args.output and [
+        x.strip() for text in args.output for x in _BETWEEN_NAMES.split(text)
+    ]
     params = options.params_from(args, model, grid.values)
     job = Job(
         model, grid.values, Settings.among(vars(args) | {"outputs": outputs, "params": params})

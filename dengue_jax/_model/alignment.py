@@ -54,14 +54,15 @@ def shaped(what: str, value: object, dims: Dims, labels: Labels) -> Array:
             f"The {what} must be one number, with shape (), but has shape {array.shape}. "
             "Sum it, or declare the dims of the compartment or parameter with dims=."
         )
-    return array.reshape(())
+    return array.reshape(()) if array.ndim else array
 
 
 def as_array(what: str, value: object) -> Array:
     try:
-        return jnp.asarray(np.asarray(value) if is_labelled(value) else value, float)
+        array = jnp.asarray(np.asarray(value) if is_labelled(value) else value, float)
     except (TypeError, ValueError):
         raise InputError(f"The {what} must be a number, but is {value!r:.60}.") from None
+    return array if array.ndim else array.reshape(())  # traced as the release traced it
 
 
 def broadcasts(shape: Shape, target: Shape) -> bool:

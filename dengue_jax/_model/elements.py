@@ -15,6 +15,16 @@ from .quantities import Parameter
 
 _ELEMENT = re.compile(r"(\w+)\[(.*)\]", re.DOTALL)
 _ALL = ":"
+_SLASH, _SPACE_OR_SLASH = re.compile(r"[/\\]"), re.compile(r"[\s/\\]")
+
+
+def storable(name: str, *, spaces: bool) -> str:
+    """An element's name as a folder's, and without `spaces` as a word in a list of coordinates."""
+    if not isinstance(name, str) or not _ELEMENT.fullmatch(name):
+        return name
+    if spaces:
+        return _SLASH.sub("_", name)
+    return _SPACE_OR_SLASH.sub("_", re.sub(r"\s*([\[,\]])\s*", r"\1", name))
 
 
 class Chosen(NamedTuple):
@@ -66,7 +76,7 @@ class InputTable(dict[str, Parameter]):
         base, dims = found[1], self[found[1]].dims
         if not dims:
             raise InputError(f"{base} is one number, so it has no element {name}.")
-        known = [{str(x): i for i, x in enumerate(self._labels[dim])} for dim in dims]
+        known = [self._positions(dim) for dim in dims]
         parts = [found[2]] if found[2] in known[0] else [x.strip() for x in found[2].split(",")]
         if len(parts) > len(dims):
             raise InputError(
@@ -81,6 +91,13 @@ class InputTable(dict[str, Parameter]):
             elif label != _ALL:
                 raise unknown_name(f"{dims[axis]} in {name}:", label, known[axis])
         return Element(base, tuple(index), shape_of(dims, self._labels))
+
+    def _positions(self, dim: str) -> dict[str, int]:
+        """By label, and by the label as a store can name it, where that tells them apart."""
+        exact = {str(label): i for i, label in enumerate(self._labels[dim])}
+        plain = {_SPACE_OR_SLASH.sub("_", label): i for label, i in exact.items()}
+        kept = {_SLASH.sub("_", label): i for label, i in exact.items()}
+        return exact if len(plain) < len(exact) else plain | kept | exact
 
     def __contains__(self, name: object) -> bool:
         return super().__contains__(name) or self.element(name) is not None

@@ -62,7 +62,8 @@ class Tally:
             what, remedy = EXPLANATIONS[Status(code)]
             points = [
                 ", ".join(
-                    f"{name}={values[spot[axis]]:.6g}" for name, (axis, values) in labels.items()
+                    f"{name}={_shown(values[spot[axis]])}"
+                    for name, (axis, values) in labels.items()
                 )
                 for spot in spots
             ]
@@ -72,3 +73,7 @@ class Tally:
                 f"  {self.counts[code]:,} {what} (status {code}){where if labels else ''}. {remedy}"
             )
         return "\n".join(lines)
+
+
+def _shown(value: object) -> str:
+    return value if isinstance(value, str) else f"{value:.6g}"

@@ -17,6 +17,7 @@ from .._data.tables.cells import is_numeric
 from .._data.tables.files import PathLike
 from .._errors import InputError, unknown_name
 from .._model.dims import checked_labels
+from .._model.elements import storable
 from .._model.quantities import finite_numbers
 from .._point.scenarios import scenario_axis
 from .._store.layout import Region
@@ -94,14 +95,14 @@ def points(table: Mapping[str, ArrayLike] | pd.DataFrame | PathLike, **options: 
         raise InputError(f"{', '.join(options)} applies only when the points come from a file.")
     if not hasattr(table, "items"):
         raise InputError(f"points takes a dict, a DataFrame or a file's path, not {table!r:.60}.")
-    names = [name for name, _ in table.items()]
+    names = [storable(name, spaces=False) for name, _ in table.items()]
     if not names or len(set(names)) < len(names):
         raise InputError("The table of points needs at least one column, and each name only once.")
     columns: dict[str, np.ndarray] = {}
     texts: dict[str, np.ndarray] = {}
     for name, values in table.items():
         if (labels := _as_text(name, values)) is None:
-            columns[name] = _axis_values(name, values)
+            columns[storable(name, spaces=False)] = _axis_values(name, values)
             continue
         # The name becomes a folder in a store, and a word in the list of coordinates.
         plain = re.sub(r"[^\w\u0300-\u1fff]+", "_", str(name)).strip("_")[:60] or "label"
@@ -140,7 +141,9 @@ def as_grid(grid: Grid | Mapping[str, ArrayLike]) -> Grid:
             "The grid must be a dict of axes, such as {'beta': [0.1, 0.2]}, or dj.points(table) "
             f"for one point a row; got a {type(grid).__name__}."
         )
-    axes = {name: _axis(name, values) for name, values in grid.items()}
+    axes = {storable(name, spaces=True): _axis(name, values) for name, values in grid.items()}
+    if len(axes) < len(grid):
+        raise InputError("Two axes of the grid set the same element. Give it once.")
     for name, values in axes.items():
         ordered = np.sort(values)
         if (repeats := ordered[1:][ordered[1:] == ordered[:-1]]).size:
