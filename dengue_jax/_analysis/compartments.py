@@ -30,7 +30,7 @@ def off_zero(y: Scalars) -> list[Scalar]:
 def gross_flows(
     equations: Equations, p: Values, rest: Scalars, positions: Sequence[int], x: Scalars
 ) -> list[Scalar]:
-    """Roughly what flows in and out of the compartments at `positions` a day, when they hold `x`."""
+    """Roughly what flows through the compartments at `positions` a day, when they hold `x`."""
     if equations.edges is None:
         return [_HIDDEN_FLOWS * jnp.abs(value) for value in x]
     y, t = placed(x, positions, rest), jnp.zeros(())

@@ -75,7 +75,7 @@ def _joined(matrices: np.ndarray, values: np.ndarray, split: np.ndarray) -> np.n
 
 
 def _is_eigenvalue(matrices: np.ndarray, numbers: np.ndarray, asked: np.ndarray) -> np.ndarray:
-    """Where `asked`, whether rounding a matrix could make that one of its `numbers` an eigenvalue."""
+    """Where `asked`, whether rounding could make that one of a matrix's `numbers` its eigenvalue."""
     answers, identity = np.zeros_like(asked), np.eye(matrices.shape[-1])
     for column in np.flatnonzero(asked.any(axis=0)):
         rows = np.flatnonzero(asked[:, column])
