@@ -14,6 +14,7 @@ from .._types import Number, Scalars
 from .lanes import larger
 
 _FIRST_ALLOWANCE = 1e-2  # of the tolerance of the smallest state that is not zero
+_DAYS_OF_INFLOW = 1e3  # count as such a state; fewer would cost ordinary models steps
 _FADED = 1e-12  # an allowance that has shrunk by this much is dropped
 _STUCK = 100  # times its tolerance: an error that shortening the step has not cured
 _NOISE_SHARE = 1e-9  # of the largest state; a signed one below this may be what cancelling left
@@ -44,6 +45,16 @@ class Slack(NamedTuple):
         """What an event has filled feeds empty compartments, just as at the start."""
         fading = larger(self.fade * self.fading, Slack.at_start(y, rtol, 0).fading)
         return Slack(self.lasting, fading, jnp.ones_like(self.fade))
+
+    def for_inflow(self, inflow: Array, rtol: Number) -> "Slack":
+        """A trickle into an empty compartment may seed an epidemic, so it too sets the scale."""
+        least = jnp.min(jnp.where((self.fading > 0) & (inflow > 0), inflow, jnp.inf))
+        allowance = _FIRST_ALLOWANCE * rtol * _DAYS_OF_INFLOW * least
+        return self._replace(fading=jnp.minimum(self.fading, allowance))
+
+    def unless_empty(self, y: Array, now: Array) -> "Slack":
+        """What is still empty later on will be filled by something of unknown size."""
+        return self._replace(fading=jnp.where(now & (y == 0), 0, self.fading))
 
     def total(self) -> Array:
         return self.lasting + self.fade * self.fading

@@ -138,6 +138,11 @@ class _Loop:
         # That takes a step of no length, which is not counted.
         uncounted = int(view is not None)
         slack = self._slack_at_start()
+        if self.method.adaptive and not self.system.signed:
+            inflow = self.system(t, self._padded(y), self.pacing.arguments(pieces, view))
+            slack = slack.for_inflow(
+                lax.stop_gradient(inflow[: len(slack.fading)]), self.limits.rtol
+            )
         diary = self.agenda.start(t) if self.system.events else None
         return _State(
             t=t,
@@ -298,7 +303,7 @@ class _Loop:
             dt=dt,
             y=y,
             memory=self._memory(s.t, y, pieces, view),
-            slack=self._renewed_slack(s, attempt, noise),
+            slack=self._renewed_slack(s, attempt, noise, landed),
             pieces=pieces,
             view=view,
             watch=watch,
@@ -320,12 +325,14 @@ class _Loop:
             records.append(record)
         return records, y
 
-    def _renewed_slack(self, s: _State, attempt: Attempt, noise: Array | None) -> Slack:
+    def _renewed_slack(
+        self, s: _State, attempt: Attempt, noise: Array | None, landed: Array
+    ) -> Slack:
         if not self.method.adaptive or attempt.error is None:
             return s.slack
         y, rtol = jnp.concatenate([s.y, s.totals]), self.limits.rtol
         shortest = min(_SHORTEST * jnp.finfo(s.dt.dtype).eps, _MOST_THAT_IS_SHORT) * jnp.abs(s.t)
-        slack = s.slack.renewed(
+        slack = s.slack.unless_empty(y, landed & (s.steps > 0)).renewed(
             y, attempt.error[: len(y)], rtol, short=self._stalls(s), shortest=s.dt < shortest
         )
         floor = self._slack_at_start().lasting

@@ -293,3 +293,14 @@ def test_float32_is_close_and_reports_troughs_that_it_cannot_follow(backend):
     assert ds.total_cases.dtype == np.float32
     assert ds.total_cases[0] == pytest.approx(float(exact), rel=1e-3)
     assert ds.status.values.tolist() == [0, 6]
+
+
+def test_a_trickle_that_seeds_a_large_population_is_followed_from_its_own_size():
+    model = dj.Model(
+        "trickle",
+        lambda t, y, p: [dj.birth("I", p.imports + 0.5 * y.I), dj.death("S", 0)],
+        compartments={"S": 1e9, "I": 0},
+        params={"imports": 1e-20},
+    ).force(imports=dj.pulse(0, 1, 0))
+    ds = dj.sweep(model, {"imports_start": [0, 99]}, days=61, outputs="final_I")
+    np.testing.assert_allclose(ds.final_I, 2e-20 * np.exp([30, 30.5]), rtol=1e-4)
