@@ -18,6 +18,8 @@ from .._model.switching import sides, state_switches
 from .._model.timetable import events_at
 from .._types import Arrays, Pieces, Scalars, Values
 from .foresight.pacing import STEPS_PER_PERIOD
+from .linear.flows import transport_of
+from .linear.operators import Transport
 from .sparse import Factorised, Matrix
 from .system import System
 from .watched import Entry, Reading, Watched
@@ -77,6 +79,10 @@ def model_system(
     def sides_of(t: Array, y: Scalars, pieces: Pieces) -> Array:
         return sides(equations, p, t, y[: len(equations.index)], pieces)
 
+    def transport(t: Array, y: Array, pieces: Pieces) -> Transport | None:
+        rates = equations.rates(t, equations.split(y), p, pieces)
+        return transport_of(equations, rates, range(len(equations.index)))
+
     shapes = tuple(map(equations.shape_of, [*equations.index, *flows, *means]))
     events, longest = events_at(equations, p), longest_step(equations)
     if any(event.trigger_reads_time for event in events):
@@ -93,6 +99,7 @@ def model_system(
         events=events,
         nonstandard_step=nonstandard_step,
         shapes=shapes if any(shapes) else None,
+        transport=transport,
         integral_scale=integral_scale if observables else None,
     )
 

@@ -10,11 +10,15 @@ from typing import Any, ClassVar
 import diffrax
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from .._model.roots import zero_if_steep
-from .._types import Number, Scalars, Tree
+from .._types import Number, Pieces, Scalars, Tree
+from .linear.loops import put
+from .linear.operators import Effort, Operator, Transport
 from .sparse import Factorised, jacobian
+from .system import System
 
 # fmt: off
 _GAMMA = 0.21193756319429014
@@ -54,6 +58,10 @@ _DENSE = (
      -52.072871366152654, -59.78993625266729, -0.15582684282751913, 4.883087185713722),
 )
 # fmt: on
+
+# A solve that is slow to converge fails, and then the step is shortened, which makes it easy.
+_EFFORTS = {"float64": Effort(1e-10, 8, 128), "float32": Effort(1e-5, 8, 128)}
+_SWEEPS = 3  # heads seldom pass more flows than this in a step
 
 
 def combination(
@@ -106,8 +114,12 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
         solver_state: None,
         made_jump: object,
     ) -> tuple[Array, Array, dict[str, Array], None, Any]:
+        system = getattr(terms, "vector_field", None)
+        if isinstance(system, System) and system.has_arrays:
+            y1, error, stages = _step_in_loops(system, t0, t1, y0, args)
+            return y1, error, {"y0": y0, "y1": y1, "k": stages}, None, diffrax.RESULTS.successful
         # A field written over scalars lets autodiff see which derivatives are zero.
-        of_scalars = getattr(getattr(terms, "vector_field", None), "of_scalars", None)
+        of_scalars = getattr(system, "of_scalars", None)
 
         def field(inputs: Scalars) -> Scalars:
             *y, t = inputs
@@ -133,3 +145,43 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
         # Otherwise the step has jumped a pole, as it can do with no sign in the error estimate.
         error = jnp.where(factors.determinant_is_positive(), k[-1], jnp.inf)
         return y1, error, {"y0": y0, "y1": y1, "k": jnp.stack(k)}, None, diffrax.RESULTS.successful
+
+
+def _step_in_loops(
+    system: System, t0: Array, t1: Array, y0: Array, pieces: Pieces
+) -> tuple[Array, Array, Array]:
+    """For arrays: the new state, its error and the stages. No matrix is formed if it is large."""
+    h, count = t1 - t0, len(_TIMES)
+
+    def forward(v: Array) -> Array:
+        return zero_if_steep(jax.jvp(lambda y: system(t0, y, pieces), (y0,), (v,))[1])
+
+    drift = zero_if_steep(jax.jvp(lambda t: system(t, y0, pieces), (t0,), (jnp.ones_like(t0),))[1])
+    transport, effort = _transport(system, t0, y0, pieces), _EFFORTS[y0.dtype.name]
+    solver = Operator(forward, None, transport, y0, effort, varies=True).solver(1.0, h * _GAMMA)
+
+    def stage(state: tuple[Array, Array], row: Sequence[Array]) -> tuple[tuple[Array, Array], None]:
+        k, (i, a, c, time, d) = state[0], row
+        y = y0 + a @ k
+        slope = system(jnp.where(time == 1, t1, t0 + time * h), y, pieces)
+        return (put(k, i, solver.solve(_GAMMA * (h * (slope + (h * d) * drift) + c @ k))), y), None
+
+    a, c = (np.array([np.pad(row, (0, count - len(row))) for row in x]) for x in (_A, _C))
+    rows = [jnp.arange(count), *(jnp.asarray(np.array(x), y0.dtype) for x in (a, c, _TIMES, _D))]
+    k, y = lax.scan(stage, (jnp.zeros((count, len(y0)), y0.dtype), y0), rows)[0]
+    is_sound = solver.determinant_is_positive() & jnp.isfinite(k[-1])
+    return y + k[-1], jnp.where(is_sound, k[-1], jnp.inf), k
+
+
+def _transport(system: System, t: Array, y: Array, pieces: Pieces) -> Transport:
+    """The system's own, with nothing for its integrals."""
+    size, pieces = len(y) - system.integrals, pieces[: len(system.schedule.forcings)]
+    own = system.transport(t, y[:size], pieces) if system.transport else None
+    if own is None:
+        return Transport(jnp.zeros_like(y), jnp.zeros_like, 1)
+
+    def padded(x: Array) -> Array:
+        return jnp.pad(x, (0, system.integrals))
+
+    sweeps = min(own.sweeps, _SWEEPS)
+    return Transport(padded(own.losses), lambda x: padded(own.arrivals(x[:size])), sweeps)

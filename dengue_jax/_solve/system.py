@@ -15,6 +15,7 @@ from .._model.dims import Packing, join
 from .._model.equations import Schedule
 from .._model.timetable import Happening
 from .._types import Arrays, Pieces, Scalars, Shape
+from .linear.operators import Transport
 
 
 class Limits(NamedTuple):
@@ -56,6 +57,8 @@ class System:
     # Their jumps take and give the states as `field` takes them.
     events: tuple[Happening, ...] = ()
     starts_after_events: bool = False  # the first state has had those that fall on its own day
+    # For arrays, the flows among the flat states. It speeds up the stiff solver.
+    transport: Callable[[Array, Array, Pieces], Transport | None] | None = None
 
     @property
     def has_arrays(self) -> bool:
@@ -66,8 +69,6 @@ class System:
         return Packing(self.shapes or ()).split(y)
 
     def of_scalars(self, t: Array, y: Scalars, pieces: Pieces) -> Scalars:
-        if self.has_arrays:
-            return jnp.unstack(self(t, jnp.stack(list(y)), pieces))
         return self.field(t, y[: len(y) - self.integrals], pieces)
 
     @cached_property
