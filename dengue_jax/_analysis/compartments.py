@@ -1,7 +1,6 @@
 """Work with some of a model's compartments, apart from the rest."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import jax.numpy as jnp
 
@@ -37,6 +36,10 @@ def gross_flows(
     rates = equations.rates(t, y, p, equations.schedule(p).pieces_at(t))
     sizes = [jnp.where(jnp.isfinite(a), jnp.abs(a), 0) for a in equations.amounts(rates, y)]
     names = [list(equations.index)[i] for i in positions]
-    return [
-        equations.total(sizes, partial(lambda n, e: n in (e.source, e.target), n)) for n in names
-    ]
+    gross = {name: jnp.zeros(equations.shape_of(name)) for name in names}
+    for edge, size in zip(equations.edges, sizes, strict=True):
+        if edge.source in gross:
+            gross[edge.source] += equations.leaving(edge, size)
+        if edge.target in gross:
+            gross[edge.target] += equations.arriving(edge, size)
+    return list(gross.values())

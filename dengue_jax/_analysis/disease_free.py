@@ -2,23 +2,26 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._model.dims import join
 from .._model.equations import Equations
 from .._model.tracing import stated_disease_free
 from .._solve.lanes import where
 from .._types import Pieces, Scalar, Scalars, Tree, Values
 from . import populations
+from .arrays.problem import ArrayProblem
 from .averaging import average
 from .compartments import gross_flows, placed, uninfected
 from .immunity import before_infection
+from .populations import Population
 from .settling import Settling
 from .steady import Steady, SteadyProblem
-from .structure import restricted
+from .structure import laws_among
 
 _VAST = 1e12  # times its initial size: a population that still grows there has no limit
 _BALANCED = 1e-13  # per day; a smaller growth is the rounding of births and deaths
@@ -34,8 +37,13 @@ def is_forced(equations: Equations) -> bool:
     return any(x and populations.goes_on_without_infection(equations, edge) for edge, x in pairs)
 
 
+def has_reverse_mode(equations: Equations) -> bool:
+    """With arrays it must have: forward mode would take a pass for each element of a parameter."""
+    return equations.has_arrays or not needs_a_run(equations)
+
+
 def needs_a_run(equations: Equations) -> bool:
-    """Whether the state is found by following the solution, which has no reverse derivatives."""
+    """Whether the state is found by following the solution."""
     stated = equations.model.disease_free is not None
     return not stated and bool(populations.with_several_fates(equations))
 
@@ -50,7 +58,7 @@ class WithoutInfection:
     equations: Equations
     p: Values
     start: Scalars
-    groups: Sequence[Sequence[int]] = ()
+    groups: Sequence[Population] = ()
     held: Sequence[Scalar] = ()
 
     def _slopes(self, t: Scalar, y: Scalars, pieces: Pieces) -> list[Scalar]:
@@ -58,7 +66,7 @@ class WithoutInfection:
         amounts = equations.amounts(equations.rates(t, y, self.p, pieces), y)
         for i, edge in enumerate(equations.edges or ()):
             if not populations.goes_on_without_infection(equations, edge):
-                amounts[i] = jnp.zeros(())
+                amounts[i] = jnp.zeros_like(amounts[i])
         return equations.balance(amounts)
 
     def field(self, t: Scalar, x: Scalars, pieces: Pieces) -> list[Scalar]:
@@ -66,10 +74,10 @@ class WithoutInfection:
         y = placed(x, positions, self.start)
         slopes = self._slopes(t, y, pieces)
         for group, held in zip(self.groups, self.held, strict=True):
-            size, first = (jnp.where(held, _total(x, group), 1) for x in (y, self.start))
-            growth = jnp.where(held, _total(slopes, group) / size + _PULL * (size / first - 1), 0)
-            for i in group:
-                slopes[i] = slopes[i] - growth * y[i]
+            size, first = (jnp.where(held, group.total(x), 1) for x in (y, self.start))
+            growth = jnp.where(held, group.total(slopes) / size + _PULL * (size / first - 1), 0)
+            for i in group.members:
+                slopes[i] = slopes[i] - group.for_member(growth, i) * y[i]
         return [slopes[i] for i in positions]
 
     def _mean(self, function: Callable[[Scalar, Pieces], Tree]) -> Tree:
@@ -77,42 +85,55 @@ class WithoutInfection:
             return average(self.equations, self.p, function)
         return function(jnp.zeros(()), self.equations.schedule(self.p).pieces_at(jnp.zeros(())))
 
-    def steady(self, wanted: Scalar) -> Steady:
-        """With every compartment, from `start`."""
+    def _problem(self) -> SteadyProblem:
         equations, positions = self.equations, uninfected(self.equations)
         problem = SteadyProblem(
             self.field,
             self._mean,
             partial(gross_flows, equations, self.p, self.start, positions),
-            restricted(equations.laws, positions),
+            laws_among(equations, positions),
             positive=equations.edges is not None,
         )
-        solver: SteadyProblem | Settling = problem
-        if needs_a_run(equations):
-            watched = populations.positions_of(equations, populations.with_several_fates(equations))
-            watched = [positions.index(i) for i in watched]
-            solver = Settling.of(equations, self.p, problem, watched, forced=is_forced(equations))
-        x, found, reached = solver.solve([self.start[i] for i in positions], wanted)
+        goes_on = partial(populations.goes_on_without_infection, equations)
+        return ArrayProblem.of(problem, equations, self.p, self.start, positions, goes_on)
+
+    def _settling(self) -> Settling:
+        equations, positions = self.equations, uninfected(self.equations)
+        watched = populations.positions_of(equations, populations.with_several_fates(equations))
+        watched = [positions.index(i) for i in watched]
+        return Settling.of(equations, self.p, self._problem(), watched, forced=is_forced(equations))
+
+    def steady(self, wanted: Scalar) -> Steady:
+        """With every compartment, from `start`."""
+        positions = uninfected(self.equations)
+        first = [self.start[i] for i in positions]
+        if not needs_a_run(self.equations):
+            x, found, reached = self._problem().solve(first, wanted)
+        elif has_reverse_mode(self.equations):
+            p, start = lax.stop_gradient((self.p, self.start))
+            settling = replace(self, p=p, start=start)._settling()
+            x, found, reached = settling.solve(first, wanted, self._problem())
+        else:
+            x, found, reached = self._settling().solve(first, wanted)
         return Steady(
             placed(x, positions, self.start), found, placed(reached, positions, self.start)
         )
 
-    def must_be_held(self, group: Sequence[int], steady: Steady, is_host: bool) -> Scalar:
+    def must_be_held(self, group: Population, steady: Steady, is_host: bool) -> Scalar:
         """Whether nothing gives `group` a size, judging by a search in which it was not held."""
-        first, like = _total(self.start, group), steady.reached
-        vast = [like[i] * (_VAST * first / _total(like, group)) for i in group]
-        y = placed(vast, group, self.start)
-        growth = self._mean(lambda t, pieces: _total(self._slopes(t, y, pieces), group))
-        growth, change = growth / (_VAST * first), _total(steady.y, group) / first
+        first, like = group.total(self.start), steady.reached
+        scale = _VAST * first / group.total(like)
+        scale = jnp.where(jnp.isfinite(scale), scale, 0)  # so that an empty place spoils no other
+        vast = [like[i] * group.for_member(scale, i) for i in group.members]
+        y = placed(vast, group.members, self.start)
+        growth = self._mean(lambda t, pieces: group.total(self._slopes(t, y, pieces)))
+        growth = jnp.where(scale > 0, growth / (_VAST * first), jnp.nan)
+        change = group.total(steady.y) / first
         # If births equal deaths the size stays, or rises until an inflow is lost in rounding. And
         # the least change in a rate moves it without end, which would spoil the derivatives.
         is_free = (jnp.abs(change - 1) < _VAST**-0.5) | (change > _VAST**0.5)
         if_found = (is_host & (change == 0)) | (is_free & (jnp.abs(growth) < _BALANCED))
         return (first > 0) & jnp.where(steady.found, if_found, growth > -_BALANCED)
-
-
-def _total(y: Scalars, group: Sequence[int]) -> Scalar:
-    return reduce(jnp.add, (y[i] for i in group))
 
 
 def disease_free(equations: Equations, p: Values) -> tuple[list[Scalar], Scalar]:
@@ -143,11 +164,13 @@ def invaded(equations: Equations, p: Values) -> tuple[WithoutInfection, Scalar]:
     # Hosts with no births at all, which leave no make-up to settle on.
     mortal = [populations.positions_of(equations, group) for group in populations.hosts(equations)]
     if all(edge.source for edge in populations.infections(equations)):
-        nobody = jnp.all(jnp.stack(healthy) == 0)
+        nobody = jnp.all(join(healthy) == 0)
         healthy = where(nobody, start, healthy)
-    for group in mortal if equations.model.disease_free is None else ():
-        gone = _total(healthy, group) == 0
-        healthy = placed([jnp.where(gone, start[i], healthy[i]) for i in group], group, healthy)
+    for members in mortal if equations.model.disease_free is None else ():
+        group = Population(equations, members)
+        gone = group.total(healthy) == 0
+        kept = [jnp.where(group.for_member(gone, i), start[i], healthy[i]) for i in members]
+        healthy = placed(kept, members, healthy)
     return replace(result, start=healthy), found
 
 
@@ -162,11 +185,11 @@ def _with_sizes_held(
 ) -> tuple[WithoutInfection, Scalar]:
     """Solve once, and again with each population held that turned out to need it."""
     equations, start = free.equations, free.start
-    groups = [populations.positions_of(equations, group) for group in names]
+    groups = [Population(equations, populations.positions_of(equations, x)) for x in names]
     are_hosts = [any(group <= x for x in populations.hosts(equations)) for group in names]
 
     def attempt(before: _Attempt, is_first: Array) -> tuple[_Attempt, None]:
-        wanted = is_first | jnp.stack(before.held).any()
+        wanted = is_first | join(before.held).any()
         steady = replace(free, groups=groups, held=before.held).steady(wanted)
         needs = [
             free.must_be_held(x, steady, host) for x, host in zip(groups, are_hosts, strict=True)
@@ -174,6 +197,6 @@ def _with_sizes_held(
         after = _Attempt(steady.y, steady.found, where(is_first, needs, before.held))
         return where(wanted, after, before), None
 
-    first = _Attempt(list(start), jnp.array(False), [jnp.array(False)] * len(groups))
+    first = _Attempt(list(start), jnp.array(False), [jnp.zeros(x.shape, bool) for x in groups])
     y, found, held = lax.scan(attempt, first, jnp.array([True, False]))[0]
     return replace(free, start=y, groups=groups, held=held), found

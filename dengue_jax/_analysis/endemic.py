@@ -3,8 +3,10 @@
 from functools import partial, reduce
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from .._model.dims import expanded, join, summed
 from .._model.equations import Equations
 from .._solve.lanes import where
 from .._solve.methods import Method
@@ -12,12 +14,14 @@ from .._solve.sparse import dense
 from .._status import STIFF
 from .._types import Pieces, Scalar, Scalars, State, Values
 from . import populations
+from .arrays.laws import Layer
+from .arrays.problem import ArrayProblem
 from .averaging import average
 from .compartments import gross_flows, off_zero, placed
 from .disease_free import disease_free, needs_a_run
 from .settling import Settling
 from .steady import Search, SteadyProblem, status_of
-from .structure import restricted
+from .structure import laws_among
 
 _SEED = 1e-14  # of the largest compartment, for an infected one that starts empty
 _TRACE = 1e-6  # of the initial state, kept so that what only infection lets in is not absent
@@ -34,11 +38,12 @@ def whole_problem(equations: Equations, p: Values) -> SteadyProblem:
         slopes = equations.derivative(t, y, p, pieces)
         return [slopes[i] for i in equations.dynamic]
 
-    laws = restricted(equations.laws, equations.dynamic)
+    laws = laws_among(equations, equations.dynamic)
     gross = partial(gross_flows, equations, p, equations.initial(p), equations.dynamic)
-    return SteadyProblem(
+    problem = SteadyProblem(
         field, partial(average, equations, p), gross, laws, equations.edges is not None
     )
+    return ArrayProblem.of(problem, equations, p, equations.initial(p), equations.dynamic)
 
 
 def endemic(equations: Equations, p: Values, method: Method) -> tuple[list[Scalar], Scalar, Scalar]:
@@ -48,7 +53,7 @@ def endemic(equations: Equations, p: Values, method: Method) -> tuple[list[Scala
     A counter has no steady value, and is NaN.
     """
     problem, initial = whole_problem(equations, p), equations.initial(p)
-    unknown, yes = [jnp.full((), jnp.nan)] * len(initial), jnp.array(True)
+    unknown, yes = [jnp.full(x.shape, jnp.nan) for x in initial], jnp.array(True)
     settling = Settling.of(equations, p, problem, range(len(equations.dynamic)), forced=True)
     if not equations.infected:
         x, found, _ = settling.solve(_dynamic(equations, initial), yes)
@@ -60,7 +65,7 @@ def endemic(equations: Equations, p: Values, method: Method) -> tuple[list[Scala
         mixed = [x + _TRACE * (first - x) for x, first in zip(healthy, initial, strict=True)]
         base = where(has_healthy, mixed, initial)
     search, start = _upper(equations, problem, _heavy_starts(equations, p, problem, base))
-    x, found, _ = problem.finished(search, list(start))
+    x, found, _ = problem.finished(search, problem.split(start))
     exists = found & _is_endemic(equations, x)
     status = status_of(found & (exists | has_healthy))
     # In a continuum, as when one strain burns out and another stays, the initial state decides.
@@ -78,16 +83,16 @@ def _dynamic(equations: Equations, y: Scalars) -> list[Scalar]:
     return [y[i] for i in equations.dynamic]
 
 
-def _infected(equations: Equations, x: Scalars | State) -> list[Scalar]:
-    return [x[equations.dynamic.index(i)] for i in equations.infected]
+def _infected(equations: Equations, x: Scalars) -> Array:
+    return join([x[equations.dynamic.index(i)] for i in equations.infected])
 
 
-def _is_endemic(equations: Equations, x: Scalars | State) -> Scalar:
-    return jnp.any(jnp.stack(_infected(equations, x)) > 0)
+def _is_endemic(equations: Equations, x: Scalars) -> Scalar:
+    return jnp.any(_infected(equations, x) > 0)
 
 
 def _seeded(equations: Equations, y: Scalars) -> list[Scalar]:
-    seed = _SEED * jnp.max(jnp.abs(jnp.stack(list(y))))
+    seed = _SEED * jnp.max(jnp.abs(join(y)))
     seeds = [jnp.where(y[i] == 0, seed, y[i]) for i in equations.infected]
     return placed(seeds, equations.infected, y)
 
@@ -101,8 +106,18 @@ def _after_infection(equations: Equations, y: Scalars, spared: float) -> list[Sc
         taken, named[source] = (1 - spared) * named[source], spared * named[source]
         # In unequal parts, or strains that are alike would stay so.
         for k, target in enumerate(targets):
-            named[target] = named[target] + taken * 2**-k / (2 - 2 ** (1 - len(targets)))
+            part = taken * 2**-k / (2 - 2 ** (1 - len(targets)))
+            named[target] = named[target] + _shared_out(equations, part, source, target)
     return list(named.values())
+
+
+def _shared_out(equations: Equations, heads: Array, source: str, target: str) -> Array:
+    """`heads` of `source`, spread unequally over the dims that only `target` has."""
+    have, want = equations.dims_of(source), equations.dims_of(target)
+    shared = tuple(dim for dim in have if dim in want)
+    shape = [1 if dim in have else len(equations.model.dims[dim]) for dim in want]
+    weights = 1 / (1 + np.arange(np.prod(shape)).reshape(shape))
+    return expanded(summed(heads, have, shared), shared, want) * (weights / weights.sum())
 
 
 def _heavy_starts(
@@ -120,9 +135,9 @@ def _heavy_starts(
     if unfed:
         # Nothing says how many is almost all. It may outnumber the rest, as Wolbachia must, or be a
         # share, as in 1 - I, or be bounded by a parameter, as in N - I.
-        largest = (reduce(jnp.maximum, map(jnp.abs, x)) for x in (y, p.values()))
+        largest = (reduce(jnp.maximum, (abs(x).max() for x in xs)) for xs in (y, p.values()))
         sizes = [_OVERWHELMING * next(largest), jnp.asarray(almost), almost * next(largest)]
-        heavy = [placed([size] * len(unfed), unfed, most) for size in sizes]
+        heavy = [placed([jnp.full_like(y[i], x) for i in unfed], unfed, most) for x in sizes]
     first, *others = (_dynamic(equations, _seeded(equations, x)) for x in (half, *heavy))
     for _ in problem.laws:  # totals that share a compartment upset each other
         others = [problem.with_totals_of(x, first) for x in others]
@@ -133,19 +148,25 @@ def _upper(
     equations: Equations, problem: SteadyProblem, starts: list[list[Scalar]]
 ) -> tuple[Search, State]:
     """Of the searches from `starts`, the first that ends with the most infected, and its start."""
-    rows = jnp.stack([jnp.stack(x) for x in starts])
+    rows = jnp.stack([join(x) for x in starts])
     searches = lax.map(lambda x: problem.search(x, jnp.array(True)), lax.stop_gradient(rows))
     candidates = []
     for i, start in enumerate(rows):
         search = Search(*(part[i] for part in searches))
         counts = search.settled
-        for law in map(jnp.asarray, problem.laws):
-            counts &= abs(law @ (start - rows[0])) <= _SAME_TOTAL * abs(law) @ abs(rows[0])
-        infected = reduce(jnp.add, _infected(equations, problem.present(search)))
+        for law in problem.laws:
+            weights, total = (
+                (law.weights, law.totals) if isinstance(law, Layer) else (np.array(law), jnp.sum)
+            )
+            change, size = total(weights * (start - rows[0])), total(abs(weights * rows[0]))
+            counts &= jnp.all(abs(change) <= _SAME_TOTAL * size)
+        infected = _infected(equations, problem.split(problem.present(search))).sum()
         candidates.append((jnp.where(counts, jnp.maximum(infected, 0), 0), search, start))
     return reduce(lambda a, b: where(b[0] > _HIGHER * a[0], b, a), candidates)[1:]
 
 
 def jacobian_at(equations: Equations, p: Values, y: Scalars) -> Array:
-    x = off_zero(_dynamic(equations, y))
-    return dense(whole_problem(equations, p).linearised(x)[1], len(x))
+    x, problem = off_zero(_dynamic(equations, y)), whole_problem(equations, p)
+    if isinstance(problem, ArrayProblem):
+        return problem.jacobian(x)
+    return dense(problem.linearised(x)[1], len(x))

@@ -10,11 +10,13 @@ from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
+from .._model.dims import expanded, summed
 from .._model.equations import Equations
-from .._types import Scalar, Values
+from .._types import Dims, Values
 from .populations import distances, healthy_flows, infections
-from .structure import conserving
+from .structure import conserving, laws_among
 
 _PROBE = 1e-3  # of the largest compartment: the infected among whom susceptibility is compared
 
@@ -82,18 +84,26 @@ def _classes_passed(equations: Equations, classes: list[str]) -> dict[str, float
     return rank
 
 
-def _forces_of_infection(equations: Equations, p: Values, names: Iterable[str]) -> list[Scalar]:
+def _forces_of_infection(
+    equations: Equations, p: Values, names: Iterable[str], dims: Dims
+) -> list[Array]:
+    """On each of `names`, averaged over its dims other than `dims`."""
     y, t = equations.initial(p), jnp.zeros(())
-    few = _PROBE * reduce(jnp.maximum, y)
-    y = [few if i in equations.infected else x for i, x in enumerate(y)]
+    few = _PROBE * reduce(jnp.maximum, map(jnp.max, y))
+    y = [jnp.full_like(x, few) if i in equations.infected else x for i, x in enumerate(y)]
     rates = equations.rates(t, y, p, equations.schedule(p).pieces_at(t))
     return [
-        equations.total(rates, lambda e, x=name: e.kind == "infection" and e.source == x)  # type: ignore[misc]
+        equations.total(rates, lambda e, x=name: e.kind == "infection" and e.source == x, dims)  # type: ignore[misc]
+        / _entries_each(equations, name, dims)
         for name in names
     ]
 
 
-def before_infection(equations: Equations, p: Values) -> list[Scalar]:
+def _entries_each(equations: Equations, name: str, dims: Dims) -> int:
+    return math.prod(equations.shape_of(name)) // math.prod(equations.model.shape(dims))
+
+
+def before_infection(equations: Equations, p: Values) -> list[Array]:
     """The initial state with the infected and the immune returned to the susceptibles.
 
     Where a total is conserved, this decides which disease-free state is meant.
@@ -101,16 +111,25 @@ def before_infection(equations: Equations, p: Values) -> list[Scalar]:
     initial = equations.initial(p)
     y = dict(zip(equations.index, initial, strict=True))
     for name, homes, if_protected in _returns(equations.exact):
-        moved, y[name] = y[name], jnp.zeros(())
+        own_dims = {x: equations.dims_of(x) for x in (name, *homes)}
+        dims = tuple(dim for dim in own_dims[name] if all(dim in x for x in own_dims.values()))
+        moved, y[name] = y[name], jnp.zeros_like(y[name])
+        if not homes:
+            continue
         if if_protected:
-            own, *others = _forces_of_infection(equations, p, [name, *homes])
-            y[name] = jnp.where(own < reduce(jnp.maximum, others), 0, moved)
+            own, *others = _forces_of_infection(equations, p, [name, *homes], dims)
+            is_protected = expanded(own < reduce(jnp.maximum, others), dims, own_dims[name])
+            y[name] = jnp.where(is_protected, 0, moved)
             moved = moved - y[name]
-        total = sum(y[home] for home in homes)
+        moved = summed(moved, own_dims[name], dims)
+        totals = reduce(jnp.add, (summed(y[home], own_dims[home], dims) for home in homes))
+        count = sum(_entries_each(equations, home, dims) for home in homes)
         for home in homes:
-            share = jnp.where(total > 0, y[home] / jnp.where(total > 0, total, 1), 1 / len(homes))
-            y[home] += moved * (share if len(homes) > 1 else 1)
+            total = expanded(totals, dims, own_dims[home])
+            share = jnp.where(total > 0, y[home] / jnp.where(total > 0, total, 1), 1 / count)
+            y[home] += expanded(moved, dims, own_dims[home]) * (share if count > 1 else 1)
     healthy = list(y.values())
     if equations.edges is None:  # only its conserved totals say where the infected came from
-        return conserving(healthy, [jnp.abs(x) for x in healthy], equations.laws, initial)
+        laws = laws_among(equations, range(len(healthy)))
+        return conserving(healthy, [jnp.abs(x) for x in healthy], laws, initial)
     return healthy

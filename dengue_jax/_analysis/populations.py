@@ -1,18 +1,67 @@
 """What the flows say about populations: who belongs together, and how their numbers behave."""
 
-from collections.abc import Collection, Iterable
-from functools import lru_cache
+import math
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, reduce
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
+from .._model.dims import expanded, summed
 from .._model.equations import Equations
 from .._model.jaxprs import dependence, switches
 from .._model.tracing import Edge
 from .._tracing import precision
-from .._types import Scalar, Scalars
+from .._types import Arrays, Dims, Scalar, Scalars
 
 Names = frozenset[str]
+
+
+@dataclass(frozen=True)
+class Population:
+    """Some compartments, as a population for each element of `dims`, such as each place."""
+
+    equations: Equations
+    members: Sequence[int]
+
+    def _name(self, i: int) -> str:
+        return list(self.equations.index)[i]
+
+    def _dims_of(self, i: int) -> Dims:
+        return self.equations.dims_of(self._name(i))
+
+    @cached_property
+    def dims(self) -> Dims:
+        """Those that all members have, and along which nobody moves."""
+        names = set(map(self._name, self.members))
+        mixed = {edge.along for edge in self.equations.edges or () if edge.source in names}
+        shared = set.intersection(*(set(self._dims_of(i)) for i in self.members)) - mixed
+        return tuple(dim for dim in self.equations.model.dims if dim in shared)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.equations.model.shape(self.dims)
+
+    def total(self, y: Arrays) -> Array:
+        return reduce(jnp.add, (summed(y[i], self._dims_of(i), self.dims) for i in self.members))
+
+    def for_member(self, x: Array, i: int) -> Array:
+        """`x`, which is like a total, so that it broadcasts against compartment `i`."""
+        return expanded(x, self.dims, self._dims_of(i))
+
+    def cells(self) -> np.ndarray:
+        """A row for each population, of its positions in the flat state."""
+        parts = []
+        for i in self.members:
+            positions = np.reshape(self.equations.positions([i]), self.equations.packing.shapes[i])
+            axes = [self._dims_of(i).index(dim) for dim in self.dims]
+            positions = np.moveaxis(positions, axes, range(len(axes)))
+            parts.append(positions.reshape(math.prod(self.shape), -1))
+        return np.concatenate(parts, axis=1)
 
 
 def distances(
@@ -100,9 +149,9 @@ def _reads(equations: Equations) -> list[tuple[Names, bool]]:
 
         return jax.jvp(rates, [args[i] for i in slots], list(direction))[1]
 
-    x = jax.ShapeDtypeStruct((), "float64")
+    args = [jax.ShapeDtypeStruct(x.shape, "float64") for x in equations.jaxpr.in_avals]
     with precision():
-        jaxpr = jax.make_jaxpr(slopes)([x] * len(marks), [x] * len(slots))
+        jaxpr = jax.make_jaxpr(slopes)(args, [args[i] for i in slots])
     bends = dependence(jaxpr, [*marks, *[0] * len(slots)])
     jumps = switches(equations.jaxpr, marks)
     return [
@@ -139,11 +188,20 @@ def with_several_fates(equations: Equations) -> Names:
     for group in populations(equations):
         flows = _own_flows(equations, group)
         newborn = {edge.target for edge, _, _ in flows if edge.source is None}
+        # The elements of an array may be kinds that compete.
+        one_kind = len(newborn) == 1 and not any(equations.dims_of(str(x)) for x in newborn)
         for edge, reads_of, affine in flows:
-            is_crowding = edge.target is None and reads_of <= group and len(newborn) == 1
+            is_crowding = edge.target is None and reads_of <= group and one_kind
             if not affine or (edge.source and reads_of and not is_crowding):
                 found |= group & present
     return found
+
+
+def _is_conserved(equations: Equations, members: Sequence[int]) -> bool:
+    if equations.packing.is_scalar:
+        return any(all(law[i] for i in members) for law in equations.laws)
+    covered = {i for law in equations.laws for i in law[0]}  # type: ignore[attr-defined]
+    return covered.issuperset(equations.positions(members))
 
 
 def unregulated(equations: Equations) -> list[Names]:
@@ -154,7 +212,7 @@ def unregulated(equations: Equations) -> list[Names]:
         births = [reads & group for edge, reads, _ in flows if edge.source is None]
         deaths = [reads & group for edge, reads, _ in flows if edge.target is None]
         members = positions_of(equations, group & present)
-        is_conserved = any(all(law[i] for i in members) for law in equations.laws)
+        is_conserved = _is_conserved(equations, members)
         if births and (any(births) or not deaths) and not any(deaths) and not is_conserved:
             found += [group & present] * bool(members)
     return found

@@ -6,22 +6,22 @@ from functools import lru_cache, partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._errors import InputError
+from .._model.dims import join
 from .._model.equations import Equations
 from .._model.jaxprs import dependence
 from .._model.tracing import Edge
 from .._solve.sparse import Factorised, Matrix, jacobian
 from .._tracing import precision
 from .._types import Pieces, Scalars, Values
+from .arrays.generations import NO_SPREAD, Infections
 from .averaging import average
 from .compartments import off_zero, placed, uninfected
 from .disease_free import invaded
 from .perron import spectral_radius
 from .structure import defaults_of
-
-_NO_SPREAD = 1e-15  # above what `off_zero` leaves of an R0 of zero
 
 
 def check_has_infections(equations: Equations, output: str) -> None:
@@ -64,11 +64,13 @@ def _infectious_but_not_listed(equations: Equations, _defaults: Hashable) -> lis
     def rates(y: Scalars) -> Array:
         p = {name: jnp.where(x == 0, 0.1, x) for name, x in equations.resolve({}).items()}
         every = equations.rates(1.0, y, p, equations.schedule(p).pieces_at(jnp.ones(())))
-        return jnp.stack([every[i] for i in infections])
+        return join([every[i] for i in infections])
 
     with precision():
         with_them, without = (
-            np.asarray(rates([0.0 if x in zero else 0.5 for x in names]))
+            np.asarray(
+                rates([np.full(equations.shape_of(x), 0.5 * (x not in zero)) for x in names])
+            )
             for zero in (model.infected, (*model.infected, *suspects))
         )
     return suspects if ((with_them > 0) & (without == 0)).any() else []
@@ -82,7 +84,9 @@ def _split(equations: Equations, amounts: Scalars) -> list[Array]:
     """For each infected compartment its new infections, then for each its other net change."""
     new = [
         equations.total(
-            amounts, partial(lambda name, e: _is_infection(e) and e.target == name, name)
+            amounts,
+            partial(lambda name, e: _is_infection(e) and e.target == name, name),
+            equations.dims_of(name),
         )
         for name, i in equations.index.items()
         if i in equations.infected
@@ -122,30 +126,50 @@ def _next_generation_radius(stacked: Matrix, size: int) -> Array:
         ]
         columns.append(jnp.stack(caused))
     radius = spectral_radius(jnp.stack(columns, axis=1))
-    radius = jnp.where(jnp.abs(radius) < _NO_SPREAD, 0, radius)
+    radius = jnp.where(jnp.abs(radius) < NO_SPREAD, 0, radius)
     return jnp.where(radius < 0, jnp.nan, radius)  # only a negative rate does that
 
 
-def r0_at(equations: Equations, p: Values, healthy: Scalars) -> Array:
+def _rates(equations: Equations, p: Values, healthy: Scalars, t: Array, pieces: Pieces) -> Scalars:
+    y = placed(no_infected(equations), equations.infected, off_zero(healthy))
+    return equations.rates(t, y, p, pieces)
+
+
+def no_infected(equations: Equations) -> list[Array]:
+    return [jnp.zeros(equations.packing.shapes[i]) for i in equations.infected]
+
+
+def infections_at(equations: Equations, p: Values, healthy: Scalars) -> Infections:
+    terms = partial(infection_terms, equations, p, healthy)
+    rates, mean = partial(_rates, equations, p, healthy), partial(average, equations, p)
+    return Infections(equations, terms, rates, mean, equations.schedule(p).pieces_at(0.0), healthy)
+
+
+def r0_at(equations: Equations, p: Values, healthy: Scalars) -> tuple[Array, Array]:
+    """With rates averaged over the period, and whether it was found."""
+    if not equations.packing.is_scalar:
+        fixed = infections_at(equations, *lax.stop_gradient((p, healthy)))
+        return fixed.radius(infections_at(equations, p, healthy))
     zeros = [jnp.zeros(())] * len(equations.infected)
 
     def stacked(t: Array, pieces: Pieces) -> Matrix:
         return jacobian(partial(infection_terms, equations, p, healthy, t, pieces), zeros)[1]
 
-    return _next_generation_radius(average(equations, p, stacked), len(zeros))
+    return _next_generation_radius(average(equations, p, stacked), len(zeros)), jnp.array(True)
 
 
 def r0(equations: Equations, p: Values) -> tuple[Array, Array]:
     """R0 with rates averaged over the period, and whether the disease-free state was found."""
     healthy, found = invaded(equations, p)
-    return r0_at(equations, p, healthy.start), found
+    value, converged = r0_at(equations, p, healthy.start)
+    return value, found & converged
 
 
 def r_effective(equations: Equations, p: Values, t: Array, y: Scalars) -> Array:
     """The same number with today's rates and susceptibles. It is 1 at an endemic equilibrium."""
     pieces = equations.schedule(p).pieces_at(t, "right")
     infected = [y[i] for i in equations.infected]
-    zeros = [jnp.zeros(())] * len(infected)
+    zeros = no_infected(equations)
     amounts = partial(_amounts, equations, p, y, t, pieces)
     # Each flow's linearisation is scaled to its present size, which takes in saturation.
     predicted = jax.jvp(amounts, (zeros,), (infected,))[1]
@@ -159,4 +183,9 @@ def r_effective(equations: Equations, p: Values, t: Array, y: Scalars) -> Array:
     def terms(infected: Scalars) -> Scalars:
         return _split(equations, [s * x for s, x in zip(scales, amounts(infected), strict=True)])
 
+    if not equations.packing.is_scalar:
+        rates = _rates(equations, p, y, t, pieces)
+        now = Infections(equations, lambda t, _, x: terms(x), lambda t, _: rates, None, pieces, y)
+        value, converged = now.radius(now)
+        return jnp.where(converged, value, jnp.nan)
     return _next_generation_radius(jacobian(terms, zeros)[1], len(zeros))

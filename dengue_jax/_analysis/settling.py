@@ -5,6 +5,7 @@ basin, or at another of a closed epidemic's many steady states.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._model.dims import join
 from .._model.equations import Equations
 from .._solve.lanes import larger, where, while_any
 from .._solve.loop import integrate
@@ -21,7 +23,8 @@ from .._solve.rodas import Rodas5P
 from .._solve.system import Limits, System
 from .._status import Status
 from .._types import Scalar, Scalars, State, Tree, Values
-from .steady import Search, Steady, SteadyProblem
+from .arrays.problem import ArrayProblem
+from .steady import Search, Steady, SteadyProblem, derivative_only
 
 _RTOL = 1e-9  # a closed epidemic's end is only as exact as the run
 _AT_REST = 1e-8  # the relative change over a span three times as long as all before it
@@ -59,13 +62,20 @@ class Settling(NamedTuple):
         forced: bool,
     ) -> "Settling":
         schedule, signed, zero = equations.schedule(p), not problem.positive, jnp.zeros(())
+        steady, first_span = schedule.pieces_at(zero), 1.0
         if forced and equations.period:
-            step = longest_step(equations)
+            step, first_span = longest_step(equations), equations.period
             system = System(problem.field, schedule, signed=signed, longest_step=step)
-            return cls(problem, system, equations.period, watched)
-        pieces = schedule.pieces_at(zero)
-        system = System(lambda t, y, _: problem.field(zero, y, pieces), signed=signed)
-        return cls(problem, system, 1.0, watched)
+        else:
+            system = System(lambda t, y, _: problem.field(zero, y, steady), signed=signed)
+        if isinstance(problem, ArrayProblem):
+            system = replace(
+                system,
+                shapes=problem.packing.shapes,
+                transport=lambda t, y, pieces: problem.transport_at(t, y, pieces or steady),
+            )
+            watched = problem.packing.positions(watched)
+        return cls(problem, system, first_span, watched)
 
     def _run(self, start: State, wanted: Scalar) -> _Run:
         """Spans that are each four times the last, so that the solver's steps can grow too."""
@@ -94,17 +104,21 @@ class Settling(NamedTuple):
         first = _Run(start, sizes, span, jnp.zeros((), int), jnp.array(False), wanted)
         return while_any(lambda run: run.is_open, extend, first)
 
-    def solve(self, start: Scalars, wanted: Scalar) -> Steady:
+    def solve(self, start: Scalars, wanted: Scalar, live: SteadyProblem | None = None) -> Steady:
         """It has derivatives in forward mode only.
 
         If the solution never comes to rest, it is a steady state near its path, stable or not.
+        For reverse mode, build it on a problem without derivatives, and give the `live` one here.
+        The derivatives are then NaN where they depend on the path.
         """
-        problem, first = self.problem, jnp.stack(list(start))
-        run = self._run(first, wanted)
+        problem, first = self.problem, join(start)
+        run = self._run(first if live is None else lax.stop_gradient(first), wanted)
         # What has faded may only be in a trough. A trace of it lets the search see if it returns.
         trace = lax.stop_gradient(jnp.sign(first) * 10 * problem.negligible * run.largest)
         end = jnp.where(jnp.abs(run.y) < jnp.abs(trace), trace, run.y)
-        end = jnp.stack(problem.with_totals_of(list(end), start))
+        end = join(problem.with_totals_of(problem.split(end), start))
+        if live is not None:  # what the run left alone follows its start
+            end = lax.stop_gradient(end) + derivative_only(first)
         usable = jnp.isfinite(end + run.largest).all()
 
         def attempt(needed: Array, origin: tuple[State, State]) -> tuple[Array, Search]:
@@ -115,7 +129,21 @@ class Settling(NamedTuple):
         searches = lax.scan(attempt, wanted & usable, origins)[1]
         near, far = (jax.tree.map(lambda x, i=i: x[i], searches) for i in (0, 1))
         best, origin = where(near.settled, (near, end), (far, first))
-        steady = problem.finished(best, list(origin))
+        steady = (live or problem).finished(best, problem.split(origin))
         gaps = jnp.abs(near.y - far.y) - _AGREE * (jnp.abs(near.y) + _AGREE * run.largest)
         is_sure = near.settled & (run.rested | (far.settled & jnp.all(gaps <= 0)))
-        return steady._replace(found=steady.found & (is_sure | problem.is_isolated(best)))
+        if live is None:
+            return steady._replace(found=steady.found & (is_sure | problem.is_isolated(best)))
+        is_isolated = problem.is_isolated(
+            best, jnp.asarray(np.isin(np.arange(len(first)), self.watched))
+        )
+        y = [_derivative_if(x, is_isolated | ~steady.found) for x in steady.y]
+        return Steady(y, steady.found & (is_sure | is_isolated), steady.reached)
+
+
+@jax.custom_jvp
+def _derivative_if(x: Array, is_known: Scalar) -> Array:
+    return x
+
+
+_derivative_if.defjvps(lambda dx, _, x, is_known: dx * jnp.where(is_known, 1, jnp.nan), None)

@@ -2,14 +2,17 @@
 non-symmetric eigensolver."""
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from .._model.equations import Equations
+from .arrays.laws import dense_laws
 from .structure import restricted, without_laws
 
 NOTHING = 1e-60  # above what `off_zero` leaks into an empty compartment
 _ROUNDING = 1e-14  # of a Jacobian's norm: its own error and LAPACK's
 _TURNS = 1e-4  # of its size; an eigenvalue closer to the real axis fades long before it turns
 _BALANCING_SWEEPS = 8
+_WORTH_BOUNDING = 24  # states, from which an inverse for each eigenvalue costs more than its vector
 _ENTRIES_AT_ONCE = 1_000_000
 
 
@@ -22,16 +25,18 @@ def reaches(pattern: np.ndarray) -> np.ndarray:
 
 
 def irreducible_blocks(pattern: np.ndarray) -> list[np.ndarray]:
-    reach = reaches(pattern)
-    leaders = (reach & reach.T).argmax(axis=1) if len(reach) else np.zeros(0, int)
-    return [np.flatnonzero(leaders == leader) for leader in np.unique(leaders)]
+    count, labels = connected_components(pattern, connection="strong") if len(pattern) else (0, ())
+    return sorted((np.flatnonzero(labels == label) for label in range(count)), key=min)
 
 
 def eigenvalues(equations: Equations, jacobians: np.ndarray) -> np.ndarray:
     """For a stack of Jacobians, with the largest real part first."""
     usable = np.isfinite(jacobians).all(axis=(-2, -1))
     kept = usable[:, None, None] & (np.abs(jacobians) > NOTHING)
-    laws = restricted(equations.laws, equations.dynamic)
+    if equations.packing.is_scalar:
+        laws = restricted(equations.laws, equations.dynamic)
+    else:
+        laws = dense_laws(equations, equations.dynamic).tolist()
     reduced = without_laws(np.where(kept, jacobians, 0), laws)
     values = np.full(reduced.shape[:2], np.nan, complex)
     alike: dict[bytes, list[int]] = {}
@@ -53,30 +58,59 @@ def block_eigenvalues(matrices: np.ndarray) -> np.ndarray:
     which tells it from a true pair. The mean over the circle is accurate.
     """
     matrices = _balanced(matrices)
-    values = np.linalg.eigvals(matrices).astype(complex)
+    values, conditions = _with_conditions(matrices)
     split = values.imag != 0
     for height in (0, 0.5):
-        split = _is_eigenvalue(matrices, values.real + 1j * height * np.abs(values.imag), split)
+        numbers = values.real + 1j * height * np.abs(values.imag)
+        split = _is_eigenvalue(matrices, (values, conditions), numbers, split)
     rows = np.flatnonzero(split.any(axis=1))
-    values[rows] = _joined(matrices[rows], values[rows], split[rows])
+    values[rows] = _joined(matrices[rows], values[rows], conditions[rows], split[rows])
     return values
 
 
-def _joined(matrices: np.ndarray, values: np.ndarray, split: np.ndarray) -> np.ndarray:
-    real = split | (values.imag == 0)
+def _with_conditions(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues, and by how many times an error can move each; infinity if not known."""
+    unknown = np.full(matrices.shape[:2], np.inf)
+    if matrices.shape[-1] < _WORTH_BOUNDING:
+        return np.linalg.eigvals(matrices).astype(complex), unknown
+    values, vectors = np.linalg.eig(matrices)
+    try:
+        with np.errstate(all="ignore"):
+            conditions = np.linalg.norm(np.linalg.inv(vectors), axis=2)
+    except np.linalg.LinAlgError:
+        conditions = unknown
+    return values.astype(complex), conditions
+
+
+def _joined(
+    matrices: np.ndarray, values: np.ndarray, conditions: np.ndarray, split: np.ndarray
+) -> np.ndarray:
+    real, spectrum = split | (values.imag == 0), (values, conditions)
     order = np.argsort(np.where(real, values.real, np.inf), axis=1)
     values, split, real = (np.take_along_axis(x, order, 1) for x in (values, split, real))
     middles = (values.real[:, 1:] + values.real[:, :-1]) / 2
-    linked = _is_eigenvalue(matrices, middles, real[:, 1:])
+    linked = _is_eigenvalue(matrices, spectrum, middles, real[:, 1:])
     cluster = np.cumsum(np.column_stack([np.zeros(len(values), bool), ~linked]), axis=1)
     together = cluster[:, :, None] == cluster[:, None]
     means = (together * values.real[:, None]).sum(axis=2) / together.sum(axis=2)
     return np.where((together & split[:, None]).any(axis=2), means, values)
 
 
-def _is_eigenvalue(matrices: np.ndarray, numbers: np.ndarray, asked: np.ndarray) -> np.ndarray:
-    """Where `asked`, whether rounding could make that one of a matrix's `numbers` its eigenvalue."""
+def _is_eigenvalue(
+    matrices: np.ndarray,
+    spectrum: tuple[np.ndarray, np.ndarray],
+    numbers: np.ndarray,
+    asked: np.ndarray,
+) -> np.ndarray:
+    """Where `asked`, whether rounding a matrix could make that of its `numbers` an eigenvalue."""
     answers, identity = np.zeros_like(asked), np.eye(matrices.shape[-1])
+    if matrices.shape[-1] >= _WORTH_BOUNDING:  # the spectrum settles most, with no inverse for each
+        least = _ROUNDING * np.linalg.norm(matrices, axis=(1, 2))[:, None]
+        apart = np.abs(numbers[:, :, None] - spectrum[0][:, None])
+        answers = asked & (apart.min(axis=2) <= least)
+        with np.errstate(all="ignore"):
+            is_far = least * (spectrum[1][:, None] / apart).sum(axis=2) < 1
+        asked = asked & ~answers & ~is_far
     for column in np.flatnonzero(asked.any(axis=0)):
         rows = np.flatnonzero(asked[:, column])
         shifted = matrices[rows] - numbers[rows, column, None, None] * identity

@@ -13,13 +13,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._model.dims import join
 from .._solve.lanes import larger, where, while_any
-from .._solve.sparse import Factorised, Matrix, jacobian
+from .._solve.sparse import Factorised, jacobian
 from .._status import Status
-from .._types import Pieces, Scalar, Scalars, State, Tree
+from .._types import Number, Pieces, Scalar, Scalars, State, Tree
+from .arrays.laws import Conserved
 from .compartments import Field
 from .structure import Laws, conserving, uneven
 
+Jacobian = Tree  # a sparse `Matrix`, or for arrays an `Operator`
+
+IMPLICIT_STEPS = 3  # each leaves sigma over the slowest rate of the error in a derivative
 _MOST_ITERATIONS = 400
 _NEWTON_TRIES = 6
 _FIRST_SIGMA = 10.0  # per day; faster than anything grows, or else it is raised
@@ -41,6 +46,11 @@ class Steady(NamedTuple):
     y: list[Scalar]  # with first derivatives; the start if none was found
     found: Scalar
     reached: list[Scalar]  # where the search ended, in either case
+
+
+class Factors(NamedTuple):
+    solve: Callable[[Scalars], list[Array]]
+    determinant_is_positive: Callable[[], Scalar]
 
 
 class Search(NamedTuple):
@@ -65,22 +75,35 @@ class SteadyProblem:
     field: Field
     mean: Callable[[Callable[[Scalar, Pieces], Tree]], Tree]
     gross: Callable[[Scalars], Scalars]
-    laws: Laws
+    laws: Laws | Conserved
     positive: bool
 
     @property
     def negligible(self) -> float:
         return _GONE if self.positive else _GONE_IF_SIGNED
 
+    def split(self, y: State) -> list[Array]:
+        return list(y)
+
     def slopes(self, y: Scalars) -> list[Scalar]:
         return self.mean(lambda t, pieces: self.field(t, y, pieces))
 
-    def linearised(self, y: Scalars) -> tuple[list[Array], Matrix]:
+    def linearised(self, y: Scalars) -> tuple[list[Array], Jacobian]:
         return self.mean(lambda t, pieces: jacobian(lambda y: self.field(t, y, pieces), y))
+
+    def _fixed(self, y: Scalars) -> tuple[list[Array], Jacobian]:
+        return lax.stop_gradient(self.linearised(y))
+
+    def _factors(self, matrix: Jacobian, size: int, sigma: Number, absent: Array | None) -> Factors:
+        """Of sigma less the `matrix`, without the columns that are `absent`."""
+        if absent is not None:
+            matrix = {(i, j): jnp.where(absent[j], 0, x) for (i, j), x in matrix.items()}
+        factors = Factorised(matrix, size, sigma)
+        return Factors(factors.solve, factors.determinant_is_positive)
 
     def solve(self, start: Scalars, wanted: Scalar) -> Steady:
         """No time is spent on a point that is not `wanted`, and nothing is found there."""
-        return self.finished(self.search(jnp.stack(list(start)), wanted), start)
+        return self.finished(self.search(join(start), wanted), start)
 
     def search(self, start: State, wanted: Scalar, sizes: State | None = None) -> Search:
         """It has no derivatives. `sizes` are those that the components have had before."""
@@ -94,13 +117,13 @@ class SteadyProblem:
         return lax.stop_gradient(while_any(_is_open, self._iterate, search))
 
     def finished(self, search: Search, start: Scalars) -> Steady:
-        x = jnp.where(search.settled, search.y, lax.stop_gradient(jnp.stack(list(start))))
+        x = jnp.where(search.settled, search.y, lax.stop_gradient(join(start)))
         sigma = jnp.where(search.settled, jnp.minimum(search.sigma, _NEUTRAL), _FIRST_SIGMA)
-        y = self._with_derivatives(list(x), start, sigma)
+        y = self._with_derivatives(self.split(x), start, sigma)
         # Zeroed last, since a rate such as I / N is undefined once N is exactly zero.
         gone = jnp.where(self._matters(x, search.largest), 0, x)
-        y = [value - rest for value, rest in zip(y, gone, strict=True)]
-        return Steady(y, search.settled, list(search.on_path))
+        y = [value - rest for value, rest in zip(y, self.split(gone), strict=True)]
+        return Steady(y, search.settled, self.split(search.on_path))
 
     def present(self, search: Search) -> State:
         """Its state, with zeros for what has vanished."""
@@ -109,23 +132,24 @@ class SteadyProblem:
     def with_totals_of(self, y: Scalars, like: Scalars) -> list[Scalar]:
         return conserving(y, [lax.stop_gradient(jnp.abs(x)) for x in y], self.laws, like)
 
-    def is_isolated(self, search: Search) -> Scalar:
+    def is_isolated(self, search: Search, among: Array | bool = True) -> Scalar:
         """Whether its state has no other steady states with the same totals right beside it."""
-        y, sizes = list(search.y), list(search.largest)
-        factors = Factorised(lax.stop_gradient(self.linearised(y)[1]), len(y), _NEUTRAL)
+        y, sizes = self.split(search.y), self.split(search.largest)
+        factors = self._factors(self._fixed(y)[1], len(y), _NEUTRAL, None)
 
         def damped(_: Scalar, change: list[Scalar]) -> list[Scalar]:
             later = factors.solve(conserving(change, sizes, self.laws))
             return conserving([_NEUTRAL * x for x in later], sizes, self.laws)
 
-        change = [float(w) * size for w, size in zip(uneven(len(y)), sizes, strict=True)]
-        left = jnp.stack(lax.fori_loop(0, 3, damped, change))
-        return ~jnp.any((jnp.abs(left) > _UNDAMPED * search.largest) & (search.largest > 0))
+        change = self.split(uneven(len(search.y)) * search.largest)
+        left = join(lax.fori_loop(0, 3, damped, change))
+        stays = ~(jnp.abs(left) <= _UNDAMPED * search.largest)
+        return ~jnp.any(stays & (search.largest > 0) & among)
 
     def _matters(self, y: Array, largest: Array) -> Array:
         return jnp.abs(y) > self.negligible * largest
 
-    def _turnover(self, matrix: Matrix, y: Scalars) -> list[Array]:
+    def _turnover(self, matrix: Jacobian, y: Scalars) -> list[Array]:
         """The size of the terms that cancel in each derivative, which sets its rounding error.
 
         The Jacobian alone misses births that balance deaths, and the flows alone miss 1 - I.
@@ -136,25 +160,22 @@ class SteadyProblem:
         return sizes
 
     def _iterate(self, s: Search) -> Search:
-        y, sigma = list(s.y), s.sigma * s.ratio
-        slopes, matrix = lax.stop_gradient(self.linearised(y))
+        y, sigma = self.split(s.y), s.sigma * s.ratio
+        slopes, matrix = self._fixed(y)
         turnover = self._turnover(matrix, y)
-        slope = jnp.stack(conserving(slopes, turnover, self.laws))
-        if self.positive:  # what was never there cannot invade, however well it would grow
-            absent = (s.largest == 0) & (s.y == 0) & (s.sigma <= 1)
-            matrix = {(i, j): jnp.where(absent[j], 0, x) for (i, j), x in matrix.items()}
-        factors = Factorised(matrix, len(y), sigma)
-        moved = s.y + jnp.stack(factors.solve(list(slope + sigma * (s.anchor - s.y))))
+        slope = join(conserving(slopes, turnover, self.laws))
+        # What was never there cannot invade, however well it would grow.
+        absent = (s.largest == 0) & (s.y == 0) & (s.sigma <= 1) if self.positive else None
+        factors = self._factors(matrix, len(y), sigma, absent)
+        moved = s.y + join(factors.solve(self.split(slope + sigma * (s.anchor - s.y))))
         new = larger(moved, _DEEPEST_CUT * s.y) if self.positive else moved
-        new = jnp.stack(conserving(list(new), list(jnp.abs(new)), self.laws, list(s.anchor)))
+        new = join(self.with_totals_of(self.split(new), self.split(s.anchor)))
 
         size = larger(jnp.abs(s.y), jnp.abs(new))
         # Only accepted steps may make a component negligible, not a run of clamped tries.
         matters = self._matters(larger(size, jnp.abs(s.on_path)), s.largest)
-        at_rest = jnp.abs(jnp.stack(slopes)) <= _AT_REST * jnp.stack(turnover) + _STILL * jnp.abs(
-            s.y
-        )
-        settled = jnp.all(at_rest | ~matters) & jnp.isfinite(slope + jnp.stack(turnover)).all()
+        at_rest = jnp.abs(join(slopes)) <= _AT_REST * join(turnover) + _STILL * jnp.abs(s.y)
+        settled = jnp.all(at_rest | ~matters) & jnp.isfinite(slope + join(turnover)).all()
         # The determinant changes sign between this branch and its neighbours.
         sound = jnp.isfinite(moved).all() & factors.determinant_is_positive()
         allowed = _ON_PATH * size if self.positive else _ON_PATH * size + _SIGNED_SLACK * s.largest
@@ -194,10 +215,10 @@ class SteadyProblem:
 
         Unlike a plain solve, they let a conserved total take its derivative from `start`.
         """
-        matrix = lax.stop_gradient(self.linearised(y)[1])
-        factors, turnover = Factorised(matrix, len(y), sigma), self._turnover(matrix, y)
+        matrix = self._fixed(y)[1]
+        factors, turnover = self._factors(matrix, len(y), sigma, None), self._turnover(matrix, y)
         y = [x + derivative_only(first) for x, first in zip(y, start, strict=True)]
-        for _ in range(3):
+        for _ in range(IMPLICIT_STEPS):
             slopes = map(derivative_only, self.slopes(y))
             step = factors.solve(conserving(list(slopes), turnover, self.laws))
             y = [x + change for x, change in zip(y, step, strict=True)]

@@ -13,14 +13,19 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from .._errors import InputError
+from .._model.dims import join
 from .._model.equations import Equations
 from .._model.forcing import YEAR
 from .._tracing import precision
 from .._types import Scalars
+from .arrays.laws import Conserved, Law, dense_laws, population_laws, sparse_law
 from .impulses import event_periods, kept_by_events
 
 Given = Mapping[str, float | np.ndarray]  # for each input, its fixed or its swept values
 Laws = Sequence[Sequence[float]]
+MOST_IN_A_MATRIX = 1000  # states, for what needs a dense matrix: 64 MB a thread, and n^3 work
+_QUICK_TO_SEARCH = 200  # states; the search for totals is a singular value decomposition
+_ARRAY_SAMPLES = 16  # at a time, since each holds every array parameter
 _LONGEST_PERIOD = 40 * YEAR
 _REPEATS = 1e-6  # the relative difference after a period that rounding of a late time can make
 _CANCELS = 1e-12  # of the largest singular value: a combination that is zero but for rounding
@@ -69,7 +74,9 @@ def _common_period(periods: list[float], output: str) -> float:
 def defaults_of(equations: Equations) -> Hashable:
     """To key a verdict that is reached by sampling. Equations are equal whatever their defaults."""
     inputs = equations.model.inputs.values()
-    return tuple((None if callable(x.default) else float(x.default), *x.bounds) for x in inputs)
+    return tuple(
+        (callable(x.default) or np.asarray(x.default, float).tobytes(), *x.bounds) for x in inputs
+    )
 
 
 def scattered_states(rng: np.random.Generator, size: float, count: int, width: int) -> np.ndarray:
@@ -83,17 +90,28 @@ def scattered_states(rng: np.random.Generator, size: float, count: int, width: i
 def _samples(equations: Equations, zeros: frozenset[str]) -> list[np.ndarray]:
     """Arguments for the model's function, scattered about its defaults and over many sizes."""
     model, rng = equations.model, np.random.default_rng(0)
-    count = 60 + 6 * len(equations.index)
-    with precision():
-        defaults = jax.device_get(jax.jit(lambda: equations.resolve({}))())
-    size = max(abs(x) for x in equations.initial(defaults)) or 1.0
-    states = scattered_states(rng, float(size), count, len(equations.index)).T
-    params = [
-        np.clip(rng.uniform(0.5, 1.5, count) * (defaults[name] or 0.1), *model.params[name].bounds)
-        * (name not in zeros)
-        for name in model.params
-    ]
+    count = 60 + 6 * equations.size if equations.packing.is_scalar else _ARRAY_SAMPLES
+    defaults = _defaults(equations)
+    size = max(np.abs(x).max() for x in equations.initial(defaults)) or 1.0
+    states = _by_compartment(equations, scattered_states(rng, float(size), count, equations.size))
+    params = []
+    for name, parameter in model.params.items():
+        typical = np.where(defaults[name] == 0, 0.1, defaults[name])
+        values = rng.uniform(0.5, 1.5, (count, *typical.shape)) * typical
+        params.append(np.clip(values, *parameter.bounds) * (name not in zeros))
     return [rng.uniform(0, 10 * YEAR, count), *states, *params]
+
+
+def _defaults(equations: Equations) -> dict[str, Array]:
+    with precision():
+        return jax.device_get(jax.jit(lambda: equations.resolve({}))())
+
+
+def _by_compartment(equations: Equations, states: np.ndarray) -> list[np.ndarray]:
+    packing = equations.packing
+    return [
+        states[:, x].reshape(-1, *s) for x, s in zip(packing.slices, packing.shapes, strict=True)
+    ]
 
 
 @lru_cache(64)
@@ -101,7 +119,7 @@ def _probe(equations: Equations) -> Callable[..., np.ndarray]:
     def derivative(*args: Array) -> Array:
         rates = jaxpr_as_fun(equations.jaxpr)(*args)
         y = args[1 : 1 + len(equations.index)]
-        return jnp.stack(equations.balance(equations.amounts(rates, y)))
+        return join(equations.balance(equations.amounts(rates, y)))
 
     compiled = jax.jit(jax.vmap(derivative))
 
@@ -123,7 +141,7 @@ def _check_repeats(equations: Equations, _defaults: Hashable) -> None:
     if differs.any():
         defaults = [getattr(p, "default", None) for p in model.params.values()]
         rest[len(exact.index) :] = [
-            x if callable(d) else np.full_like(x, d)
+            x if callable(d) else np.broadcast_to(np.asarray(d, float), x.shape)
             for x, d in zip(rest[len(exact.index) :], defaults, strict=True)
         ]
         now, later = (_probe(exact)(t + shift, *rest) for shift in (0.0, model.period or 0.0))
@@ -134,25 +152,52 @@ def _check_repeats(equations: Equations, _defaults: Hashable) -> None:
             )
 
 
-def with_laws(equations: Equations, values: Given) -> Equations:
-    """Fill in the conserved totals, counting those that hold because a fixed value is zero."""
+def with_laws(equations: Equations, values: Given, *, every: bool = False) -> Equations:
+    """Fill in the conserved totals, counting those that hold because a fixed value is zero.
+
+    Among many states it finds only the sizes of populations, unless asked for `every` total.
+    """
     inputs = equations.model.inputs.keys() - equations.changing
     zeros = frozenset(name for name in inputs & values.keys() if not np.any(values[name]))
-    laws = _laws(equations.exact, zeros, defaults_of(equations))
-    return replace(equations, laws=kept_by_events(equations, values, laws))
+    every = every or equations.packing.is_scalar or equations.size <= _QUICK_TO_SEARCH
+    found = replace(equations, laws=_laws(equations.exact, zeros, every, defaults_of(equations)))
+    if equations.packing.is_scalar or not equations.events:
+        return replace(found, laws=kept_by_events(equations, values, found.laws))
+    rows = tuple(map(tuple, dense_laws(found, range(len(equations.index)))))
+    return replace(found, laws=tuple(map(sparse_law, kept_by_events(equations, values, rows))))  # type: ignore[arg-type]
 
 
 @lru_cache(256)
 def _laws(
-    equations: Equations, zeros: frozenset[str], _defaults: Hashable
+    equations: Equations, zeros: frozenset[str], every: bool, _defaults: Hashable
 ) -> tuple[tuple[float, ...], ...]:
-    return laws_in(equations, _probe(equations)(*_samples(equations, zeros))[:, equations.dynamic])
+    samples = _samples(equations, zeros)
+    if equations.packing.is_scalar:
+        return laws_in(equations, _probe(equations)(*samples)[:, equations.dynamic])
+    return _array_laws(equations, samples, every)  # type: ignore[return-value]
+
+
+def _array_laws(equations: Equations, samples: list[np.ndarray], every: bool) -> tuple[Law, ...]:
+    moving, rng, count = equations.positions(equations.dynamic), np.random.default_rng(0), 0
+    slopes, states = [], slice(1, 1 + len(equations.index))
+    size = max(x.max() for x in samples[states])
+    while count < 4 * _ARRAY_SAMPLES + 2 * len(moving) * every:
+        scattered = scattered_states(rng, size, _ARRAY_SAMPLES, equations.size)
+        samples[states] = _by_compartment(equations, scattered)
+        slopes.append(_probe(equations)(*samples))
+        count += _ARRAY_SAMPLES
+    usable = np.concatenate(slopes)
+    usable = usable[np.isfinite(usable).all(axis=1)]
+    laws = population_laws(equations, usable) if len(usable) > _ARRAY_SAMPLES else []
+    found = laws_in(equations, usable[:, moving]) if every else ()
+    return tuple(map(sparse_law, found) if len(found) > len(laws) else laws)
 
 
 def laws_in(equations: Equations, slopes: np.ndarray) -> tuple[tuple[float, ...], ...]:
     """The combinations of derivatives that vanish at every sample, in reduced echelon form."""
     slopes = slopes[np.isfinite(slopes).all(axis=1)]
-    if len(slopes) < 2 * len(equations.dynamic):
+    moving = equations.positions(equations.dynamic)
+    if len(slopes) < 2 * len(moving):
         return ()
     slopes = slopes / np.maximum(np.abs(slopes).max(axis=1, keepdims=True), TINY)
     sizes = np.abs(slopes).max(axis=0)
@@ -163,8 +208,8 @@ def laws_in(equations: Equations, slopes: np.ndarray) -> tuple[tuple[float, ...]
         pivot = np.abs(basis[row]).argmax()
         basis[row] /= basis[row, pivot]
         basis -= np.outer(basis[:, pivot] * (np.arange(len(basis)) != row), basis[row])
-    laws = np.zeros((len(basis), len(equations.index)))
-    laws[:, equations.dynamic] = np.where(np.abs(basis) < _NO_PART, 0, basis) / sizes
+    laws = np.zeros((len(basis), equations.size))
+    laws[:, moving] = np.where(np.abs(basis) < _NO_PART, 0, basis) / sizes
     laws /= np.abs(laws).max(axis=1, keepdims=True, initial=0)
     # Exact ones, where they are meant, so that a total does not drift.
     return tuple(tuple(float(f"{c:.10g}") for c in law) for law in laws)
@@ -180,11 +225,21 @@ def restricted(laws: Laws, components: Sequence[int]) -> list[list[float]]:
     return [law for law in kept if any(law)]
 
 
-def conserving(change: Scalars, sizes: Scalars, laws: Laws, like: Scalars = ()) -> list[Array]:
+def laws_among(equations: Equations, compartments: Sequence[int]) -> Laws | Conserved:
+    if equations.packing.is_scalar:
+        return restricted(equations.laws, compartments)
+    return Conserved(equations, compartments)
+
+
+def conserving(
+    change: Scalars, sizes: Scalars, laws: Laws | Conserved, like: Scalars = ()
+) -> list[Array]:
     """`change`, corrected so that every total is zero, or is that of `like`.
 
     Large components take most of the correction, so one in a deep trough keeps its accuracy.
     """
+    if isinstance(laws, Conserved):
+        return laws.conserving(change, sizes, like)
     change = list(change)
     for law in laws:
         terms = [(i, c) for i, c in enumerate(law) if c]
@@ -200,8 +255,9 @@ def without_laws(jacobians: np.ndarray, laws: Laws) -> np.ndarray:
     rows = np.array(laws).reshape(-1, jacobians.shape[-1])
     while len(rows):
         law, pivot = rows[0], np.abs(rows[0]).argmax()
-        basis = np.eye(len(law))
-        basis[pivot] = -law / law[pivot]
-        basis = np.delete(basis, pivot, axis=1)
-        jacobians, rows = np.delete(jacobians, pivot, axis=-2) @ basis, rows[1:] @ basis
+        others = np.delete(-law / law[pivot], pivot)  # the pivot's state, in terms of them
+        jacobians, rows = (
+            np.delete(x, pivot, axis=-1) + x[..., pivot, None] * others
+            for x in (np.delete(jacobians, pivot, axis=-2), rows[1:])
+        )
     return jacobians

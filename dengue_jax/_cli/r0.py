@@ -43,15 +43,16 @@ def run(args: argparse.Namespace) -> int:
 
     states = single.equilibria(model, params=params)
     kinds = ["disease_free", "endemic"] if states.has_endemic else ["disease_free"]
-    rows = [
-        [name, *(f"{float(states[f'{kind}_{name}']):.9g}" for kind in kinds)]
-        for name in model.compartments
-    ]
-    rows.append(["stable", *("yes" if states[f"{kind}_stable"] == 1 else "no" for kind in kinds)])
+    rows = []
+    for name in model.compartments:
+        values = [states[f"{kind}_{name}"].values for kind in kinds]
+        rows.append([_shown(name, values[0]), *(f"{x.sum():.9g}" for x in values)])
+    if "endemic_stable" in states:
+        rows.append(["stable", *("yes" if states[f"{x}_stable"] == 1 else "no" for x in kinds)])
     print("\n" + table(["equilibrium", *(kind.replace("_", "-") for kind in kinds)], rows))
     if not states.has_endemic and states.status == 0:
         print("There is no endemic state.")
-    elif (days := float(states.oscillation_period)) > 0:
+    elif (days := float(states.get("oscillation_period", 0))) > 0:
         print(
             f"Oscillations about the endemic state have a period of "
             f"{days:.6g} days ({days / 365:.5g} years)."
@@ -59,7 +60,15 @@ def run(args: argparse.Namespace) -> int:
     return int(states.status != 0 or r0 != r0)
 
 
-def _print_elasticities(elasticities: dict[str, float], of: str) -> None:
-    ranked = sorted(elasticities.items(), key=lambda x: -abs(x[1]))
+def _shown(name: str, value: Any) -> str:
+    return f"{name} (sum of {value.size:,})" if getattr(value, "ndim", 0) else name
+
+
+def _print_elasticities(elasticities: dict[str, Any], of: str) -> None:
+    sums = {
+        _shown(k, x): x if isinstance(x, float) else float(x.values.sum())
+        for k, x in elasticities.items()
+    }
+    ranked = sorted(sums.items(), key=lambda x: -abs(x[1]))
     rows = [[name, f"{round(x, 6) + 0:+.6f}"] for name, x in ranked]
     print("\n" + table(["parameter", f"elasticity of {of}"], rows))

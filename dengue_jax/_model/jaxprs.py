@@ -7,12 +7,13 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from jax.extend import core
 from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
 
-from .._types import Equation, Jaxpr, Scalars
+from .._types import Equation, Jaxpr, Scalars, Tree
 
 Axes = Sequence[int]
 
@@ -125,6 +126,35 @@ def evaluate(
             results = apply(equation, operands)
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.jaxpr.outvars))
+
+
+def hoisted(function: Callable[[Array], Tree], example: Array) -> Callable[[Array], Tree]:
+    """`function`, with all that does not depend on its argument computed now, and so only once."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+    known: dict[Atom, Array] = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+
+    def read(values: dict[Atom, Array], atom: Atom) -> Array:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    def run(values: dict[Atom, Array], equation: Equation) -> None:
+        results = apply(equation, [read(values, x) for x in equation.invars])
+        values.update(zip(equation.outvars, results, strict=True))
+
+    later = []
+    for equation in closed.eqns:
+        if all(isinstance(x, Literal) or x in known for x in equation.invars):
+            run(known, equation)
+        else:
+            later.append(equation)
+
+    def rest(argument: Array) -> Tree:
+        values = known | {closed.jaxpr.invars[0]: argument}
+        for equation in later:
+            run(values, equation)
+        outputs = [read(values, x) for x in closed.jaxpr.outvars]
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return rest
 
 
 def _filled(shape: tuple[int, ...], mark: int | np.ndarray) -> np.ndarray:

@@ -69,7 +69,10 @@ def tornado(
     """One bar a parameter, the most influential on top.
 
     `values` is the result of `r0_elasticities`, or one variable of `sobol_indices` or `prcc`.
+    The elasticities of a parameter with dims are summed, as for a change in all of it.
     """
+    if isinstance(values, dict):
+        values = {k: _summed(x) for k, x in values.items()}
     if isinstance(values, xr.DataArray):
         if values.ndim != 1:
             values = values.squeeze()
@@ -101,6 +104,11 @@ def tornado(
     ax.margins(x=0.18, y=0.02)
     ax.set_xlabel(xlabel or "elasticity of $R_0$ (% change for a 1% rise)")
     return ax
+
+
+def _summed(value: float | xr.DataArray) -> float:
+    is_elasticity = isinstance(value, xr.DataArray) and "_elasticity_" in str(value.name)
+    return np.asarray(value).sum() if is_elasticity else value  # type: ignore[return-value]
 
 
 def _is_dict_of_numbers(values: object) -> bool:

@@ -1,0 +1,1 @@
+"""What the analyses do otherwise when compartments are arrays: loops, not unrolled algebra."""
