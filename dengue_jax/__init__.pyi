@@ -39,3 +39,4 @@ from ._sweep.single import r0_elasticities as r0_elasticities
 from ._sweep.single import r0_periodic as r0_periodic
 from ._sweep.single import simulate as simulate
 from ._sweep.sweep import sweep as sweep
+from .models._serotypes import serotype_model as serotype_model

@@ -102,7 +102,7 @@ def comparable(equations: Equations, tail: np.ndarray) -> np.ndarray:
     tail = tail.astype(float)
     with np.errstate(all="ignore"):
         for group in populations(equations):
-            members = positions_of(equations, group)
+            members = equations.positions(positions_of(equations, group))
             part = tail[..., members]
             # The populations of a vector field are unknown, so all that rises is taken as one.
             rising = np.nansum(np.diff(np.log(np.abs(part)), axis=1), axis=1, keepdims=True) > _SAME
@@ -110,7 +110,12 @@ def comparable(equations: Equations, tail: np.ndarray) -> np.ndarray:
             total = (np.abs(part) * counted).sum(axis=2)
             grows = _keeps_growing(total)[:, None, None]
             tail[..., members] = part / np.where(grows & counted, total[..., None], 1)
-    return tail[..., equations.dynamic]
+    return tail[..., equations.positions(equations.dynamic)]
+
+
+def infected_among_comparable(equations: Equations) -> list[int]:
+    moving, infected = (equations.positions(x) for x in (equations.dynamic, equations.infected))
+    return np.flatnonzero(np.isin(moving, infected)).tolist()
 
 
 def _keeps_growing(sizes: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from .._point.settings import Settings, whole_number
 from .._store.tally import Tally
 from .._sweep.grid import Grid, as_grid, points
 from .._sweep.result import as_xarray, check_distinct, check_fits_in_memory, grid_coords
-from .checks import NO_TIME, checked_seed, study_settings
+from .checks import NO_TIME, check_no_arrays, checked_seed, study_settings
 
 _SAME_ATTRACTOR = 2e-2  # relative distance; looser than for periods, to allow for slow transients
 _RUNS_AT_ONCE = 4096
@@ -56,7 +56,7 @@ def attractors(
         Unused places have share 0. ``reached`` gives each start's attractor (-1 if it failed), and
         ``initial_<compartment>`` the starts.
     """
-    inputs_of(model)
+    check_no_arrays(model, "attractors", "Sweep its initial values as scenarios instead.")
     grid = as_grid({} if grid is None else grid)
     own = (
         None if np.isscalar(starts) and not isinstance(starts, str) else _own_starts(model, starts)

@@ -6,10 +6,19 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
+from .._model.model import Model, declared
 from .._model.quantities import finite_numbers
 from .._point.settings import Settings
 
 NO_TIME = 1e-20  # days; a run this short gives the initial state
+
+
+def check_no_arrays(model: Model, study: str, instead: str) -> None:
+    if declared(model).has_arrays:
+        raise InputError(
+            f"{study} needs a model whose compartments and parameters are single numbers, but "
+            f"{model.name} has arrays. {instead}"
+        )
 
 
 def checked_range(name: str, ends: object) -> tuple[float, float]:

@@ -11,9 +11,10 @@ from ..._errors import InputError, unknown_name
 from ..._model.declaration import INITIAL_PREFIX
 from ..._model.equations import Equations
 from ..._model.forcing import Pulse
-from ..._model.model import Model, declared, equations_of, inputs_of
+from ..._model.model import Model, declared, equations_of
 from ..._model.quantities import finite_numbers, one_number
 from ..._point.settings import Settings, fixed_values
+from ..checks import check_no_arrays
 from . import kernels
 from .problem import Problem
 
@@ -26,7 +27,7 @@ _CONSTANT = 1e-14  # relative; a smaller swing through the period is rounding
 def checked_problem(
     model: Model, name: object, bounds: object, settings: Settings, forced: object
 ) -> Problem:
-    inputs_of(model)
+    check_no_arrays(model, "Continuation", "Use dj.sweep, or give each element its own name.")
     if not isinstance(name, str):
         raise InputError(f"Name one parameter to vary, such as 'beta', not {name!r:.60}.")
     ends = finite_numbers(f"The range of {name}", bounds)

@@ -16,6 +16,7 @@ from ..._model.model import Model, equations_of
 from ..._point.job import Job
 from ..._point.settings import Settings, fixed_values, whole_number
 from ..._tracing import precision
+from ..checks import check_no_arrays
 from .counts import Problem
 from .estimates import estimates, no_estimates
 from .population import check_has_cases, scaling_of
@@ -120,6 +121,7 @@ def problem_of(
     **solver_options: object,
 ) -> Problem:
     """Check the arguments of `fit`."""
+    check_no_arrays(model, "fit", "Fit each region with a model of one place.")
     given, fixed = fixed_values(model, params, None, {}), _names(params)
     equations = equations_of(model)
     check_has_cases(equations)

@@ -52,7 +52,12 @@ class Campaigns:
         return Job(forced, inputs, study_settings(self.options, outputs=outputs, days=days))
 
     def run(self, job: Job, columns: Columns) -> dict[str, np.ndarray]:
-        return job.at_points(self._inputs(columns))
+        """Cases are summed over any places and ages."""
+        results = job.at_points(self._inputs(columns))
+        return {
+            name: x.reshape(len(x), -1).sum(axis=1) if x.ndim > 1 else x
+            for name, x in results.items()
+        }
 
     def outcomes(self, columns: Columns) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
         """Cases against no campaign, at the horizon and again after the follow-up."""
