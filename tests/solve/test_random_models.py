@@ -51,8 +51,9 @@ def test_a_random_model(seed):
     # The reference for these is the best of its samples.
     compare("peak", ds.peak_I, infectious.max(axis=1), 2e-3, negligible)
     compare("min", ds.min_S, states[0].min(axis=1), 1e-3)
-    on_the_day = list(map(np.interp, ds.peak_day_I.values, times, infectious))
-    compare("peak day", on_the_day, infectious.max(axis=1), 2e-3, negligible)
+    after = (times < ds.peak_day_I.values[:, None]).sum(axis=1)
+    beside = [row[max(i - 1, 0) : i + 1].max() for i, row in zip(after, infectious, strict=True)]
+    compare("peak day", beside, infectious.max(axis=1), 2e-4, negligible)
 
     moves = [(name, 1 + sign * NUDGE) for name in ("beta", "height") for sign in (1, -1)]
     nudged = {
