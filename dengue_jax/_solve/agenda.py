@@ -48,6 +48,13 @@ class Diary(NamedTuple):
     which: Scalar
     unseen: Array  # the observers have yet to see the state after a jump
     triggers: Triggers | None
+    has_stepped: Array  # since the last jump
+    first_step: Scalar  # the length that suited the state just after it
+
+    def after_step(self, is_whole: Array, next_length: Scalar) -> "Diary":
+        """One jump is usually like the last, so its first steps need not be rejected again."""
+        first_step = jnp.where(is_whole & ~self.has_stepped, next_length, self.first_step)
+        return self._replace(has_stepped=self.has_stepped | is_whole, first_step=first_step)
 
 
 @dataclass(frozen=True)
@@ -74,7 +81,7 @@ class Agenda:
         counts = timetable.first(t, after=self.system.starts_after_events)
         none, zero = (no,) * len(self._triggered), jnp.zeros_like(t)
         triggers = Triggers(none, none, no, zero - jnp.inf, zero) if none else None
-        return Diary(counts, *timetable.next(counts), no, triggers)
+        return Diary(counts, *timetable.next(counts), no, triggers, ~no, jnp.full_like(t, jnp.inf))
 
     def _forcing_jump(self, t: Scalar, pieces: Pieces) -> tuple[Scalar, Pieces]:
         schedule = self.system.schedule
@@ -186,7 +193,8 @@ class Agenda:
             status = jnp.where(is_endless, Status.ENDLESS_EVENT.value, status)
             is_undefined |= triggers.is_undefined
         following = Timetable(self.system.events).next(tuple(counts))
-        diary = Diary(tuple(counts), *following, fired & self.shows_jumps, triggers)
+        pace = diary.has_stepped & ~fired, diary.first_step
+        diary = Diary(tuple(counts), *following, fired & self.shows_jumps, triggers, *pace)
         return diary, y, fired, jnp.where(is_undefined, Status.NOT_FINITE.value, status)
 
     def _after_firing(self, triggers: Triggers, t: Scalar) -> Triggers:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from .._status import STIFF, Status
 from .._types import Pieces, Scalar, State
 from .accuracy import all_finite, smallest_kept
+from .lanes import if_any
 from .methods import Attempt, Method
 from .system import Limits, System
 
@@ -94,7 +95,7 @@ class Diagnosis:
             (is_negative, Status.NEGATIVE),
             (m.finished, Status.OK),
             (chatters & (stalled | m.is_out_of_steps), Status.CHATTERING),
-            (self._is_stiff(m) & ~may_chatter, STIFF),
+            (self._is_stiff_if_due(m) & ~may_chatter, STIFF),
             (stalled, Status.STEP_TOO_SMALL),
             (m.is_out_of_steps, Status.STEP_LIMIT),
         ]
@@ -138,6 +139,12 @@ class Diagnosis:
         )
         jumps = self._size(past - here, m) > 4 * self._size(further - past, m)
         return jnp.any(before != after) & jumps
+
+    def _is_stiff_if_due(self, m: Moment) -> Array:
+        if not self.system.events:
+            return self._is_stiff(m)
+        # Most pauses are then for an event.
+        return if_any(m.is_regular, lambda _: self._is_stiff(m), jnp.array(False))
 
     def _is_stiff(self, m: Moment) -> Array:
         """At the stability limit, the error lies along the fastest mode and so reveals its rate."""

@@ -211,6 +211,7 @@ class _Loop:
         diary = s.diary
         if diary is not None:
             diary, step = self.agenda.watch(diary, step, s.pieces)
+            diary = diary.after_step(accepted & ~lands, dt)
             totals = s.totals + step.y1[size : size + len(s.totals)]
         moved = (step.t1, step.y1[:size], totals, attempt.memory)
         t, y, totals, memory = where(accepted, moved, (s.t, s.y, s.totals, s.memory))
@@ -284,11 +285,12 @@ class _Loop:
             is_out_of_steps=s.steps >= self.limits.max_steps,
         )
         watch, status = self.diagnosis.verdict(s.watch, moment)
-        fired = None
+        fired, dt = None, s.dt
         if diary is not None:
             diary, y, fired, outcome = self.agenda.fire(diary, s.t, y, s.pieces, landed)
             status, landed = jnp.where(status == Status.OK, outcome, status), landed | fired
-        view, noise, dt = s.view, None, s.dt
+            dt = jnp.where(fired, jnp.minimum(dt, diary.first_step), dt)
+        view, noise = s.view, None
         if view is not None:
             span = s.t, self._next_stop(s.t, pieces, records, None, diary)[0]
             was_noisy = jnp.any(s.slack.lasting > self._slack_at_start().lasting)
