@@ -171,3 +171,23 @@ def test_critical_levels_of_any_output():
     assert dj.critical(halved, "cull_count", (0, 20), output="final_X", level=0.01) == 7
     with pytest.raises(dj.InputError, match="for each time"):
         dj.critical(sir, "beta", (0, 1), output="I")
+
+
+def test_no_alarm_is_missed_over_a_grid():
+    """Between firings I + S - log(S) gamma / beta is constant, which gives the final size."""
+    cut = dj.event(lambda t, y, p: {"I": y.I / 4}, when=lambda t, y, p: y.I - p.alarm)
+    grid = {"beta": np.linspace(0.2, 0.5, 30), "alarm": np.linspace(0.02, 0.1, 30)}
+    model = sir.with_events({"alarm": 0}, cut=cut)
+    ds = dj.sweep(model, grid, days=30_000, params={"mu": 0}, outputs="final_S")
+
+    def final(beta, alarm):
+        start, ill, turn = 0.99, 0.01, 0.1 / beta
+
+        def above(s, level):
+            return ill + start - s + turn * np.log(s / start) - level
+
+        while start > turn and above(turn, alarm) > 0:
+            start, ill = brentq(above, turn, start, (alarm,)), alarm / 4
+        return brentq(above, 1e-9, min(turn, start), (0,))
+
+    assert_allclose(ds.final_S, np.vectorize(final)(grid["beta"][:, None], grid["alarm"]), 1e-4)
