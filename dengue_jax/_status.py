@@ -22,7 +22,8 @@ STIFF = 100
 EXPLANATIONS = {
     Status.STEP_LIMIT: (
         "reached the step limit",
-        "Raise max_steps, loosen rtol, or use solver='rodas5p' if the model is stiff.",
+        "Raise max_steps, loosen rtol, or use solver='rodas5p' if the model is stiff. If "
+        "solver='exact' had too many events, use solver='binomial'.",
     ),
     Status.STEP_TOO_SMALL: (
         "needed a vanishingly small step",
@@ -34,7 +35,7 @@ EXPLANATIONS = {
         "negative rate. The rates of flows are per head, not amounts.",
     ),
     Status.NEGATIVE: (
-        "had a compartment go negative",
+        "had a compartment go negative, or a rate in a random run",
         "Check that no rate or birth is negative at these values, and that no fixed amount is "
         "taken, by a flow or an event, from a compartment that has run out; or use a smaller dt.",
     ),

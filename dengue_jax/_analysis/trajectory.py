@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from types import ModuleType
 from typing import NamedTuple
 
@@ -63,6 +64,12 @@ def whole_cycles(times: Times, length: float, numpy: ModuleType = jnp) -> tuple[
     return numpy.ceil(times.burn_in / length / margin), numpy.floor(times.days / length * margin)
 
 
+def save_time(horizon: Horizon, times: Times, row: Scalar) -> Scalar:
+    if horizon.save_times:
+        return jnp.asarray(np.array(horizon.save_times), float)[jnp.minimum(row, horizon.saves - 1)]
+    return jnp.minimum(times.burn_in + row * times.save_every, times.days)
+
+
 def trajectory(
     equations: Equations,
     p: Values,
@@ -116,15 +123,10 @@ def trajectory(
                 )
             return [values[quantity] for quantity in saved]
 
-        def save_time(row: Array) -> Array:
-            if horizon.save_times:
-                return jnp.asarray(np.array(horizon.save_times), float)[
-                    jnp.minimum(row, horizon.saves - 1)
-                ]
-            return jnp.minimum(times.burn_in + row * times.save_every, times.days)
-
         widths = [math.prod(equations.shape_of(name)) if name else 1 for _, name in saved]
-        observers["saves"] = Saves(horizon.saves, save_time, row, widths, system.integrals)
+        observers["saves"] = Saves(
+            horizon.saves, partial(save_time, horizon, times), row, widths, system.integrals
+        )
 
     by_cycle = [
         Quantity(kind, name) for kind in ("strobe", "yearly_peak") for name in targets(kind)

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._analysis import periodic, reproduction, spectra
 from .._analysis.averaging import average
+from .._analysis.branching import outbreak_probability
 from .._analysis.disease_free import disease_free, needs_a_run
 from .._analysis.endemic import endemic, jacobian_at
 from .._analysis.steady import status_of
@@ -117,6 +118,11 @@ class PointFunction:
         if family == "trajectory":
             return trajectory(
                 equations, p, wanted, self.horizon, inputs.times, self.method, inputs.limits
+            )
+        if family == "branching":
+            method = self.method if self.method.adaptive else Method()
+            return outbreak_probability(
+                equations, p, wanted, self.horizon, inputs.times, method, inputs.limits
             )
         if family == "periodic":
             method = self.method if self.method.adaptive else Method()

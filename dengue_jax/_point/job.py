@@ -26,9 +26,11 @@ from .._model.switching import described
 from .._solve.foresight.rates import unfollowed_operations
 from .._solve.methods import Method
 from .._status import Status
-from .._types import Columns, Tree
+from .._types import Columns, Tree, Values
 from .._variables import STATUS, Coordinate, Variable
 from .arrays import check_elements, check_supported, coordinates_of, values_taken
+from .chance.heads import check_heads
+from .chance.outbreaks import with_calendar
 from .events import check_events
 from .function import FROM_JACOBIAN, STEPS, Inputs, PointFunction
 from .outputs import CYCLE, MODE, TIME, Output, describe, own_dims, parse_outputs
@@ -37,6 +39,7 @@ from .scenarios import positions_of, stacks_of
 from .settings import Settings, fixed_values
 
 STIFF_FLAG = "stiff"
+STEPPING = ("trajectory", "periodic", "branching")  # the families that solve through time
 _MOST_VALUES_A_POINT = 4_000_000
 _MOST_BATCH_BYTES = 2**29  # a run holds a few batches in memory at once
 _AGREEMENT_IN_RTOLS = 10  # a device that rounds otherwise takes other steps
@@ -75,18 +78,34 @@ class Job:
             meaning = "whether the point was solved with the stiff solver"
             self.variables[STIFF_FLAG] = Variable((), "bool", {"long_name": meaning})
         self.variables[STATUS] = Variable((), "int8", _STATUS_ATTRS)
+        if branching := [x.name for x in self.outputs if x.kind.family == "branching"]:
+            check_heads(equations, self._first_and_last(swept), branching[0])
+
+    @property
+    def runs_a_point(self) -> int:
+        return 1
+
+    def _first_and_last(self, swept: Columns) -> list[Values]:
+        """What is given at two points that any grid or table of these columns has."""
+        ends = ({name: np.asarray(x)[[i]] for name, x in swept.items()} for i in (0, -1))
+        return [jax.tree.map(lambda x: x[0], self.inputs(end).given) for end in ends]
 
     def _save_times(self, dims: Collection[str]) -> tuple[float, ...] | None:
         return tuple(self.settings.t_eval) if self.settings.t_eval and TIME in dims else None
 
     @property
     def takes_steps(self) -> bool:
-        return any(output.kind.family in ("trajectory", "periodic") for output in self.outputs)
+        return any(output.kind.family in STEPPING for output in self.outputs)
 
     def _prepared(
         self, equations: Equations, method: Method, values: Mapping[str, Any]
     ) -> Equations:
         """Refuse what this model cannot give, and work out the structure that the outputs need."""
+        if self.settings.chance:
+            raise InputError(
+                f"solver={self.settings.chance.solver!r} is for dj.sweep and dj.simulate: a study "
+                "needs one value at each point. Sweep a statistic such as total_cases_mean."
+            )
         if method.solver is None and equations.edges is None:
             raise InputError(
                 f"solver='nsfd' is derived from flows, and {self.model.name} has none."
@@ -100,7 +119,14 @@ class Job:
                 raise InputError(
                     f"{output.name} needs the model's infected compartments: infected=(...)."
                 )
-            if family != "trajectory" or kind in _LONG_RUN:
+            if kind == "extinction_day":
+                raise InputError(
+                    "An ODE never dies out, so extinction_day needs a random run: dj.sweep or "
+                    "dj.simulate with solver='exact' or 'binomial'."
+                )
+            if family == "branching":
+                equations = with_calendar(equations, values, self.times.days, output.name)
+            elif family != "trajectory" or kind in _LONG_RUN:
                 equations = structure.with_period(equations, values, output.name)
             if family != "trajectory" or kind == "lyapunov":
                 equations = structure.with_laws(equations, values)

@@ -11,6 +11,7 @@ from .._model.dims import distinct
 from .._model.equations import Equations
 from .._types import Dims
 from .._variables import STATUS, Variable
+from .chance.statistics import Request
 
 TIME, CYCLE, MODE = "time", "cycle", "mode"
 DERIVATIVES = ("gradient", "elasticity")
@@ -66,6 +67,7 @@ KINDS = {
     "min": Kind("min_{}", "lowest {}", of="compartment", smooth=True),
     "mean": Kind("mean_{}", "mean {}", of="compartment", smooth=True),
     "total": Kind("total_{}", "total {}", of="flow", smooth=True),
+    "extinction_day": Kind("extinction_day", "day of extinction", unit="day", may_be_nan=True),
     "steps": Kind("steps", "solver steps", unit="1"),
     "r_effective": Kind("r_effective", "effective reproduction number", unit="1", dim=TIME),
     "strobe": Kind("strobe_{}", "{} at the end of each cycle", of="compartment", dim=CYCLE),
@@ -87,6 +89,16 @@ KINDS = {
     ),
     "r0_periodic": Kind(
         "r0_periodic", "periodic reproduction number", "periodic", unit="1", smooth=True
+    ),
+    "outbreak_probability": Kind(
+        "outbreak_probability", "chance of a major outbreak", "branching", unit="1"
+    ),
+    "outbreak_probability_by_day": Kind(
+        "outbreak_probability_by_day",
+        "chance of a major outbreak, by day of arrival",
+        "branching",
+        unit="1",
+        dim=TIME,
     ),
     **_steady_kinds("endemic", "endemic"),
     **_steady_kinds("disease_free", "disease-free"),
@@ -121,6 +133,11 @@ def _plain_outputs(equations: Equations) -> Iterator[Output]:
     for key, kind in KINDS.items():
         for target in targets[kind.of]:
             yield Output(kind.name.format(target), Quantity(key, target))
+
+
+def is_output(equations: Equations, name: str) -> bool:
+    plain = (output.name for output in _plain_outputs(equations))
+    return name in plain or any(f"_{derivative}_" in name for derivative in DERIVATIVES)
 
 
 def parse_outputs(equations: Equations, names: Any) -> tuple[Output, ...]:
@@ -167,6 +184,11 @@ def _parse(equations: Equations, plain: dict[str, list[Output]], name: str) -> O
                     f"once, ask for {base}_{derivative}_{element.base}."
                 )
             return Output(name, output.quantity, derivative, wrt)
+    if (request := Request.parse(name, plain.__contains__)).of in plain:
+        raise InputError(
+            f"{name} is a statistic over random runs, of {request.of}. It needs dj.sweep or "
+            "dj.simulate with solver='exact' or 'binomial'."
+        )
     forms = dict.fromkeys(kind.name.format(f"<{kind.of}>") for kind in KINDS.values())
     hint = (
         f"Outputs are {', '.join(forms)}, and <output>_gradient_<parameter> or "

@@ -16,6 +16,7 @@ from .._model.model import Model, Preset, inputs_of
 from .._model.quantities import finite_numbers, one_number
 from .._solve.methods import Method
 from .._solve.system import Limits
+from .chance.settings import Chance
 from .keywords import unknown_keyword
 from .scenarios import has_scenarios
 
@@ -43,6 +44,8 @@ class Settings:
     max_steps: int | None = None
     max_step: float | None = None
     dt: float | None = None
+    replicates: int | None = None
+    seed: int | None = None
     dtype: str = "float64"
     backend: str = "auto"
     devices: Sequence[int | str] | int | str | None = None
@@ -51,6 +54,7 @@ class Settings:
     times: Times = field(init=False)
     method: Method = field(init=False)
     limits: Limits = field(init=False)
+    chance: Chance | None = field(init=False)
 
     def __post_init__(self) -> None:
         placement = Placement.checked(self.backend, self.devices)
@@ -62,12 +66,16 @@ class Settings:
             save_every, t_eval = None, save_every  # type: ignore[assignment]
         times = checked_times(self.days, self.burn_in, save_every)
         t_eval = None if t_eval is None else checked_save_times(t_eval, times)
-        max_step = checked_max_step(self.max_step, self.dt, times.days)
-        method = Method.choose(self.solver, fixed_steps=self.dt is not None)
+        solver, dt, max_steps = self.solver, self.dt, self.max_steps
+        if chance := Chance.checked(solver, self.replicates, self.seed):
+            solver = "tsit5"  # which a random run does not use
+            dt, max_steps = chance.steps(times.days, dtype, dt, self.max_step, max_steps)
+        max_step = checked_max_step(self.max_step, dt, times.days)
+        method = Method.choose(solver, fixed_steps=dt is not None)
         limits = checked_limits(
-            method, times.days, dtype, self.rtol, self.atol, self.max_steps, self.dt, max_step
+            method, times.days, dtype, self.rtol, self.atol, max_steps, dt, max_step
         )
-        vars(self).update(save_every=save_every, t_eval=t_eval, max_step=max_step)
+        vars(self).update(save_every=save_every, t_eval=t_eval, max_step=max_step, chance=chance)
         vars(self).update(
             placement=placement, dtype=dtype, times=times, method=method, limits=limits
         )

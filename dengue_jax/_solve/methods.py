@@ -13,6 +13,7 @@ from .rodas import Rodas5P, combination
 from .system import System
 
 NONSTANDARD = "nsfd"
+EXACT, BINOMIAL = RANDOM_SOLVERS = "exact", "binomial"
 SOLVERS: dict[str, Any] = {
     "tsit5": diffrax.Tsit5,
     "dopri5": diffrax.Dopri5,
@@ -52,7 +53,9 @@ class Method:
             if name == NONSTANDARD:
                 return cls(None, adaptive=False)
             if name not in SOLVERS:
-                raise unknown_name("solver", solver, ["auto", NONSTANDARD, *SOLVERS])
+                raise unknown_name(
+                    "solver", solver, ["auto", NONSTANDARD, *SOLVERS, *RANDOM_SOLVERS]
+                )
             solver = SOLVERS[name]()
         if not isinstance(solver, diffrax.AbstractSolver):
             raise InputError(f"solver must be a name or a diffrax solver, not {solver!r:.60}.")

@@ -34,15 +34,21 @@ class Blocks:
 
     @classmethod
     def cut(
-        cls, shape: tuple[int, ...], point_bytes: int, relative_cost: float = 1, wanted: int = 20
+        cls,
+        shape: tuple[int, ...],
+        point_bytes: int,
+        relative_cost: float = 1,
+        wanted: int = 20,
+        runs: int = 1,
     ) -> "Blocks":
         """Near-cubic blocks, so that a slice along any axis reads few of them.
 
         `wanted` is enough to show progress and feed a few workers. Nothing here depends on the
-        machine, so a run can be resumed on any other.
+        machine, so a run can be resumed on any other. Each point is `runs` solves.
         """
-        points = max(math.prod(shape) / wanted, _FEWEST_POINTS)
-        points = min(points, max(_MOST_POINTS / relative_cost, _FEWEST_POINTS))
+        fewest = _FEWEST_POINTS / runs
+        points = max(math.prod(shape) / wanted, fewest)
+        points = min(points, max(_MOST_POINTS / relative_cost / runs, fewest))
         points = max(min(points, _MOST_BYTES / point_bytes), 1)
         chunks = list(shape)
 

@@ -39,7 +39,7 @@ class Run:
         self.tally = Tally()
         self.points_kept = 0  # from an earlier run on the store
         cost = _COST_OF_A_YEAR * max(job.times.days / YEAR, 1) if job.takes_steps else 1
-        self.blocks = Blocks.cut(grid.shape, self.layout.point_bytes, cost)
+        self.blocks = Blocks.cut(grid.shape, self.layout.point_bytes, cost, runs=job.runs_a_point)
 
     @property
     def places(self) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from .._model.model import Model, declared, equations_of, inputs_of
-from .._point.job import Job
+from .._point.chance.job import job_for
 from .._point.settings import Settings
 from .grid import Grid
 from .run import Run
@@ -16,7 +16,7 @@ Numbers = Mapping[str, Any] | None
 
 def _at_one_point(model: Model, **options: Any) -> xr.Dataset:
     options.pop("progress", None)  # one point has none to show
-    return Run(Job(model, {}, Settings.of(**options)), Grid({})).in_memory()
+    return Run(job_for(model, {}, Settings.of(**options)), Grid({})).in_memory()
 
 
 def simulate(

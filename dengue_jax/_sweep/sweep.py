@@ -8,7 +8,7 @@ import xarray as xr
 
 from .._errors import InputError
 from .._model.model import Model
-from .._point.job import Job
+from .._point.chance.job import job_for
 from .._point.settings import Settings
 from .grid import Grid, as_grid
 from .run import Run
@@ -31,6 +31,8 @@ def sweep(
     max_steps: int | None = None,
     max_step: float | None = None,
     dt: float | None = None,
+    replicates: int | None = None,
+    seed: int | None = None,
     dtype: str = "float64",
     backend: str = "auto",
     devices: Sequence[int | str] | int | str | None = None,
@@ -63,7 +65,8 @@ def sweep(
         The days at the start that every output leaves out.
     solver
         ``"auto"`` is Tsit5, and Rodas5P for the points that turn out stiff. Otherwise
-        ``"rodas5p"``, ``"nsfd"``, or an explicit diffrax solver or its name.
+        ``"rodas5p"``, ``"nsfd"``, or an explicit diffrax solver or its name. ``"exact"`` and
+        ``"binomial"`` make random runs of a model in heads; see docs/chance.md.
     rtol, atol
         The error allowed in a step. By default 1e-6 (1e-4 in float32) and purely relative, which
         keeps deep troughs right.
@@ -72,7 +75,11 @@ def sweep(
     max_step
         The longest step, in days. Brief inputs that depend on `t` are found without it.
     dt
-        Take fixed steps of this length. Solvers with no error estimate take one day by default.
+        Take fixed steps of this length. Solvers with no error estimate take one day by default,
+        and ``"binomial"`` a tenth.
+    replicates, seed
+        The random runs at each point (1 by default), and their seed (0). Outputs gain the dim
+        ``replicate``, unless they are statistics such as ``total_cases_mean``.
     dtype
         ``"float32"`` is for GPUs with slow float64. It cannot follow deep troughs.
     backend
@@ -101,6 +108,6 @@ def sweep(
     settings, points = Settings.among(locals()), as_grid(grid)
     if not points.axes:
         raise InputError("The grid is empty. Give it an axis, or use dj.simulate for one point.")
-    job = Job(model, points.values, settings)
+    job = job_for(model, points.values, settings)
     run = Run(job, points, client, progress)
     return run.in_memory() if store is None else run.into_store(store, overwrite)

@@ -12,7 +12,7 @@ from ..._errors import warn
 from ..._model.declaration import Declaration
 from ..._model.equations import Equations
 from ..._model.jaxprs import dependence
-from ..._point.job import Job
+from ..._point.job import STEPPING, Job
 from ..._point.outputs import Output
 from ..._status import Status
 from ..._types import Columns, Equation
@@ -184,7 +184,7 @@ def _has_corners(equations: Equations) -> bool:
 
 
 def _tolerance(job: Job, output: Output, corners: bool) -> float:
-    if output.kind.family not in ("trajectory", "periodic"):
+    if output.kind.family not in STEPPING:
         return _ERROR_WITHOUT_STEPS * _AT_CORNERS**corners
     roughness = corners * (1 + (output.quantity.kind in _AT_ONE_MOMENT))
     error = _GROWTH_OF_ERROR * job.limits.rtol * _AT_CORNERS**roughness
@@ -207,6 +207,8 @@ def _gap(job: Job, old: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 def _rerun(job: Job, columns: Columns, factor: float) -> Columns:
+    if job.settings.chance:  # it has no tolerance, and a nudged point would have other runs
+        return job.at_points(columns)
     precision = float(np.finfo(job.dtype).eps)
     if not job.function.method.adaptive:  # with fixed steps, only rounding can have changed
         nudge = 1 - _GROWTH_OF_ERROR * precision / factor

@@ -1,0 +1,72 @@
+"""Timed and triggered events in random runs."""
+
+import numpy as np
+import pytest
+from chains import ARRIVING, assert_moments, population, sir
+from scipy import stats
+
+import dengue_jax as dj
+
+both = pytest.mark.parametrize("solver", ["exact", "binomial"])
+
+
+def test_the_reset_of_the_published_suite():
+    model = population.with_events(reset=dj.event(lambda t, y, p: {"X": 20.0}, start=22.5))
+    options = {"days": 50, "t_eval": [22.5, 25, 50], "outputs": "X", "replicates": 100_000}
+    runs = dj.simulate(model, solver="exact", **ARRIVING, **options).X.values
+    assert (runs[:, 0] == 20).all()
+    assert_moments(runs[:, 1:], [17.788008, 10.639279], [2.378528, 3.249237])
+
+
+@both
+def test_rounds_of_an_event_keep_heads_whole_and_may_bring_the_first_case(solver):
+    def vaccinate(t, y, p):
+        return {"S": 0.7 * y.S, "R": y.R + 0.3 * y.S}
+
+    model = sir.with_events(
+        vaccine=dj.event(vaccinate, start=0.1, every=0.1, count=3),
+        arrival=dj.event(lambda t, y, p: {"I": y.I + 1}, start=0),
+    )
+    names = ["S", "R", "I", "extinction_day", "min_S"]
+    options = {"initial": {"S": 11, "I": 0}, "params": {"beta": 0}, "replicates": 20_000}
+    ds = dj.simulate(model, days=1, t_eval=[0, 0.3, 1], solver=solver, outputs=names, **options)
+    assert (ds.S + ds.I + ds.R == 12).all() and (ds.S % 1 == 0).all()
+    assert (
+        (ds.I[:, 0] == 1).all() and ds.extinction_day.min() > 0 and (ds.min_S == ds.S[:, 2]).all()
+    )
+    np.testing.assert_allclose(ds.S.mean("replicate"), 11 * 0.7 ** np.array([0, 3, 3]), atol=0.015)
+
+
+@both
+def test_a_trigger_fires_at_the_move_that_crosses_it(solver):
+    def empty(t, y, p):
+        return {"X": 0.0, "Sink": y.Sink + 1}
+
+    model = population.with_events(clear=dj.event(empty, when=lambda t, y, p: y.X - 4.5))
+    options = {"params": {"arrivals": 2, "births": 0, "deaths": 0}, "initial": {"X": 0}}
+    options |= {"dt": 0.01} if solver == "binomial" else {}
+    names = ["first_day_Sink", "final_Sink", "final_X", "total_gains"]
+    ds = dj.simulate(model, days=15, solver=solver, outputs=names, replicates=10_000, **options)
+    assert stats.kstest(ds.first_day_Sink, stats.gamma(5, scale=0.5).cdf).pvalue > 1e-3
+    lost = ds.total_gains - 5 * ds.final_Sink - ds.final_X
+    assert ds.final_X.max() == 4 and lost.min() == 0 and lost.mean() <= 0.1 * (solver == "binomial")
+
+
+def test_a_trigger_that_reads_the_time_fires_between_moves():
+    late = dj.event(lambda t, y, p: {"Sink": t * 1e9}, when=lambda t, y, p: t - np.pi)
+    options = {"params": {"deaths": 0}, "outputs": "final_Sink", "replicates": 20}
+    ds = dj.simulate(population.with_events(late=late), days=5, solver="exact", **options)
+    np.testing.assert_allclose(ds.final_Sink, np.pi * 1e9, atol=1)
+
+
+def test_events_that_go_wrong_and_the_branching_process():
+    model = sir.with_events(
+        off=dj.event(lambda t, y, p: {"R": 0.0}, when=lambda t, y, p: y.R - 0.5),
+        on=dj.event(lambda t, y, p: {"R": 1.0}, when=lambda t, y, p: 0.5 - y.R),
+        take=dj.event(lambda t, y, p: {"S": y.S - 1e6}, start=500),
+    )
+    with pytest.warns(dj.DengueJaxWarning, match="2 of 2 points failed"):
+        ds = dj.sweep(model, {"take_start": [0, 500]}, solver="exact", outputs="final_S")
+    assert ds.status.values.tolist() == [4, 8]
+    with pytest.raises(dj.InputError, match="cannot take the events"):
+        dj.simulate(model, outputs="outbreak_probability")
