@@ -68,6 +68,9 @@ def add_parser(commands: Any) -> None:
         "--dtype", default="float64", choices=["float64", "float32"], help="default: float64"
     )
     options.add_solver_options(parser)
+    chance = parser.add_argument_group("random runs, with --solver exact or --solver binomial")
+    chance.add_argument("--replicates", type=float, metavar="N", help="at each point (default: 1)")
+    chance.add_argument("--seed", type=int, metavar="N", help="default: 0")
     cluster = parser.add_argument_group("dask").add_mutually_exclusive_group()
     cluster.add_argument(
         "--workers", type=int, metavar="N", help="start N worker processes on this machine"
@@ -90,7 +93,7 @@ def _times(text: str) -> list[float]:
 
 
 def run(args: argparse.Namespace) -> int:
-    from .._point.job import Job
+    from .._point.chance.job import job_for
     from .._point.settings import Settings
     from .._sweep.grid import as_grid, points
     from .._sweep.run import Run
@@ -110,7 +113,7 @@ def run(args: argparse.Namespace) -> int:
         x.strip() for text in args.output for x in _BETWEEN_NAMES.split(text)
     ]
     params = options.params_from(args, model, grid.values)
-    job = Job(
+    job = job_for(
         model, grid.values, Settings.among(vars(args) | {"outputs": outputs, "params": params})
     )
     began = time.perf_counter()
