@@ -360,7 +360,7 @@ class Equations:
         for i, (key, parameter) in enumerate(self.model.params.items(), 1 + len(self.index)):
             marks[i] |= wrt * (key == name or callable(parameter.default))
         jaxprs = filter(None, (self.jaxpr, self.observables.get(seen_in)))
-        found = (x for jaxpr in jaxprs for _, x in switches(jaxpr, marks))
+        found = (x for jaxpr in jaxprs for _, x in switches(jaxpr, marks, wraps=True))
         triggers = (event.trigger for event in self.events.values() if event.trigger)
         in_trigger = (x & (time | state) for jaxpr in triggers for _, x in switches(jaxpr, marks))
         return any(x & state or x == time | wrt for x in found) or any(in_trigger)

@@ -66,13 +66,19 @@ def dependence(jaxpr: Jaxpr, marks: Sequence[int], visit: Visit | None = None) -
     return [_union(x) for x in _propagate(jaxpr, inputs, visit)]
 
 
-def switches(jaxpr: Jaxpr, marks: Sequence[int]) -> list[tuple[Equation, int]]:
-    """Each place where a value may jump, with the marks of what decides it."""
+def switches(
+    jaxpr: Jaxpr, marks: Sequence[int], *, wraps: bool = False
+) -> list[tuple[Equation, int]]:
+    """Each place where a value may jump, with the marks of what decides it.
+
+    With `wraps` a remainder counts too, though what is made of it often does not jump.
+    """
     found = []
 
     def visit(equation: Equation, operands: list[int]) -> None:
         kinds = [kind_of(x) for x in (*equation.invars[:1], *equation.outvars[:1])]
-        if equation.primitive.name in _SWITCHES or kinds == ["f", "i"]:
+        is_wrap = equation.primitive.name == "rem" or equation.params.get("name") == "remainder"
+        if equation.primitive.name in _SWITCHES or kinds == ["f", "i"] or (wraps and is_wrap):
             found.append((equation, reduce(int.__or__, operands)))
 
     dependence(jaxpr, marks, visit)

@@ -41,6 +41,7 @@ class Kernel:
     name: str
     fixed: tuple[str, ...]
     method: Method
+    max_step: float
 
     def inputs(self, row: Row, value: Array) -> Values:
         given = dict(zip(self.fixed, row.fixed, strict=True))
@@ -100,7 +101,12 @@ class Kernel:
             starts_after_events=True,
         )
         return integrate(
-            system, y, span, self.method, Limits(_RTOL, 0.0, _MOST_STEPS, 1.0), observers
+            system,
+            y,
+            span,
+            self.method,
+            Limits(_RTOL, 0.0, _MOST_STEPS, 1.0, self.max_step),
+            observers,
         )
 
 

@@ -52,6 +52,7 @@ class Problem:
     fixed: Mapping[str, float]
     ends: tuple[float, float]
     usage: Usage
+    max_step: float
     forced: bool = False
 
     @property
@@ -127,7 +128,8 @@ class Problem:
             np.broadcast_to(direction, at.shape),
             np.broadcast_to(span, (len(x), 2)),
         ]
-        kernel = kind(self.equations, self.name, tuple(self.fixed), Method(reports_stiffness=True))
+        method = Method(reports_stiffness=True)
+        kernel = kind(self.equations, self.name, tuple(self.fixed), method, self.max_step)
         return run_points(kernel, kernels.Row(*columns), len(x), self.usage, 1)[:2]
 
     def initial(self, value: float) -> np.ndarray:

@@ -45,7 +45,12 @@ def checked_problem(
     _check_events(equations, name, forced)
     equations = structure.with_period(equations, values, "Continuation")
     problem = Problem(
-        equations, name, fixed, (float(ends[0]), float(ends[1])), Usage(settings.placement)
+        equations,
+        name,
+        fixed,
+        (float(ends[0]), float(ends[1])),
+        Usage(settings.placement),
+        float(settings.limits.max_step),
     )
     varies = equations.period is not None and (_varies_in_time(problem) or bool(equations.events))
     equations = replace(equations, laws=impulses.kept_by_events(equations, values, _laws(problem)))

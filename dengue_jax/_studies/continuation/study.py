@@ -31,6 +31,7 @@ def continuation(
     forced: bool | None = None,
     periods: int = 1,
     doublings: int = 0,
+    max_step: float | None = None,
     backend: str = "auto",
     devices: Sequence[int | str] | int | str | None = None,
 ) -> xr.Dataset:
@@ -61,7 +62,7 @@ def continuation(
         How many forcing periods the orbit lasts.
     doublings
         Through how many successive period doublings to switch onto the doubled orbit.
-    backend, devices
+    max_step, backend, devices
         As in `sweep`.
 
     Returns
@@ -80,7 +81,7 @@ def continuation(
     """
     periods = whole_number("periods", periods, most=_MOST_PERIODS)
     doublings = whole_number("doublings", doublings, 0, most=_MOST_DOUBLINGS)
-    settings = Settings(params=params, initial=initial, backend=backend, devices=devices)
+    settings = Settings.among(locals())
     # Trial steps overflow and divide by zero; what is kept is checked to be finite.
     with np.errstate(all="ignore"):
         problem = checked_problem(model, name, bounds, settings, forced)
