@@ -6,13 +6,15 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._analysis.structure import MOST_IN_A_MATRIX
 from .._errors import InputError
 from .._model.declaration import Declaration
 from .._model.dims import distinct
 from .._model.equations import Equations
 from .._solve.methods import Method
 from .._variables import Coordinate
-from .outputs import CYCLE, Output, own_dims
+from .function import FROM_JACOBIAN
+from .outputs import Output, own_dims
 
 
 def check_supported(equations: Equations, outputs: Iterable[Output], method: Method) -> None:
@@ -23,10 +25,21 @@ def check_supported(equations: Equations, outputs: Iterable[Output], method: Met
         raise InputError(f"solver='nsfd' cannot solve {name}, which has arrays. Use the default.")
     for output in outputs:
         kind = output.quantity.kind
-        if output.kind.family != "trajectory" or kind == "r_effective":
+        if kind in FROM_JACOBIAN:
+            _check_matrix(output, equations, equations.dynamic, "states")
+        if kind == "r0_periodic" and output.derivative:
+            _check_matrix(output, equations, equations.infected, "infected states")
+        if kind in ("lyapunov", "period") or output.kind.family == "branching":
             raise InputError(f"{output.name} is not available for {name}, which has arrays.")
-        if kind in ("lyapunov", "period") or (output.kind.dim == CYCLE and equations.reads_time):
-            raise InputError(f"{output.name} is not available for {name}, which has arrays.")
+
+
+def _check_matrix(output: Output, equations: Equations, compartments: list[int], what: str) -> None:
+    if (count := len(equations.positions(compartments))) > MOST_IN_A_MATRIX:
+        raise InputError(
+            f"{output.name} needs a dense matrix of the {count:,} {what} of "
+            f"{equations.model.name}, and the most is {MOST_IN_A_MATRIX:,}. The values of "
+            "equilibria, r0 with its derivatives, and r0_periodic have no such limit."
+        )
 
 
 def check_elements(equations: Equations, given: Collection[str]) -> None:

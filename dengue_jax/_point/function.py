@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +12,13 @@ from jax import Array, lax
 from .._analysis import periodic, reproduction, spectra
 from .._analysis.averaging import average
 from .._analysis.branching import outbreak_probability
-from .._analysis.disease_free import disease_free, needs_a_run
+from .._analysis.disease_free import disease_free, has_reverse_mode
 from .._analysis.endemic import endemic, jacobian_at
 from .._analysis.steady import status_of
 from .._analysis.trajectory import Horizon, Quantity, Times, trajectory
 from .._model.dims import Packing, join
 from .._model.equations import Equations
+from .._model.jaxprs import hoisted
 from .._solve.methods import Method
 from .._solve.system import Limits
 from .._types import Arrays, Values
@@ -92,8 +94,10 @@ class PointFunction:
 
         p = self.equations.resolve(inputs.given)
         at = join([model.inputs.read(p, name) for name in names])
-        reversible = family == "r0" and not needs_a_run(self.equations)
-        results, slopes, status = (_in_reverse if reversible else in_forward)(nudged, at)
+        reversible = family == "r0" and has_reverse_mode(self.equations)
+        # A search for a steady state is the same for every element of an array.
+        forward = partial(in_forward, hoists=family != "trajectory" and self.equations.has_arrays)
+        results, slopes, status = (_in_reverse if reversible else forward)(nudged, at)
         values = {}
         for output in outputs:
             i, value = names.index(output.wrt), results[output.quantity]
@@ -161,7 +165,9 @@ def _in_reverse(nudged: Callable[[Array], Results], at: Array) -> tuple[Any, Any
     return results, dict.fromkeys(results, slopes), status
 
 
-def in_forward(nudged: Callable[[Array], tuple[Any, Array]], at: Array) -> tuple[Any, Any, Array]:
+def in_forward(
+    nudged: Callable[[Array], tuple[Any, Array]], at: Array, *, hoists: bool = False
+) -> tuple[Any, Any, Array]:
     """Values, their derivatives with a leading axis over `at`, and a status.
 
     One solve for each parameter, in a loop, so the compiled code does not grow with their number.
@@ -173,5 +179,6 @@ def in_forward(nudged: Callable[[Array], tuple[Any, Array]], at: Array) -> tuple
         results, slopes, status = jax.jvp(nudged, (jnp.zeros_like(at),), (direction,), has_aux=True)
         return results, jax.tree.map(lambda slope: slope / direction.sum(), slopes), status
 
-    results, slopes, statuses = lax.map(along, jnp.arange(len(at)))
+    each = jnp.arange(len(at))
+    results, slopes, statuses = lax.map(hoisted(along, each[0]) if hoists else along, each)
     return jax.tree.map(lambda x: x[0], results), slopes, statuses.max()

@@ -1,8 +1,9 @@
 """A checked request for outputs of a model, which can be evaluated at any points."""
 
 import math
+import sys
 from collections.abc import Collection, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -110,7 +111,7 @@ class Job:
             raise InputError(
                 f"solver='nsfd' is derived from flows, and {self.model.name} has none."
             )
-        doubtful = []
+        doubtful, has_modes = [], any(x.quantity.kind in FROM_JACOBIAN for x in self.outputs)
         for output in self.outputs:
             kind, family = output.quantity.kind, output.kind.family
             if kind in ("r0", "r0_periodic", "r_effective"):
@@ -129,7 +130,7 @@ class Job:
             elif family != "trajectory" or kind in _LONG_RUN:
                 equations = structure.with_period(equations, values, output.name)
             if family != "trajectory" or kind == "lyapunov":
-                equations = structure.with_laws(equations, values)
+                equations = structure.with_laws(equations, values, every=has_modes)
                 if self.dtype == "float32":
                     raise InputError(f"{output.name} needs dtype='float64'.")
             if output.derivative and equations.moves_a_switch(
@@ -166,7 +167,7 @@ class Job:
         sizes = {TIME: math.floor((days - burn_in) / every + 1e-9) + 1, CYCLE: last - first}
         if listed := self.settings.t_eval:
             sizes[TIME] = len(listed)
-        sizes[MODE] = len(equations.dynamic) - len(equations.laws)
+        sizes[MODE] = len(equations.positions(equations.dynamic)) - len(equations.laws)
         dims = [output.kind.dim for output in self.outputs if output.kind.dim]
         count = sum(
             sizes.get(x.kind.dim or "", 1) * math.prod(self.model.shape(own_dims(equations, x)))
@@ -232,7 +233,27 @@ class Job:
         self, columns: Columns, threads: int | None = None, tick: Tick = ignore
     ) -> dict[str, np.ndarray]:
         """Every variable, with a leading axis over the rows of `columns`."""
+        count, most = max(map(len, columns.values()), default=1), self._most_jacobians()
+        if count > most:
+            parts = [
+                self.at_points(
+                    {name: x if len(x) == 1 else x[i : i + most] for name, x in columns.items()},
+                    threads,
+                    partial(lambda i, done: tick(i + done), i),
+                )
+                for i in range(0, count, most)
+            ]
+            return {name: np.concatenate([x[name] for x in parts]) for name in self.variables}
         raw, status, stiff = self._run(columns, threads, tick)
+        modes = {x.kind.family: x.name for x in self.outputs if x.quantity.kind in FROM_JACOBIAN}
+        spectrum = {
+            k: spectra.eigenvalues(self.function.equations, raw[x]) for k, x in modes.items()
+        }
+        raw |= {
+            x.name: spectrum[x.kind.family]
+            for x in self.outputs
+            if x.quantity.kind in FROM_JACOBIAN
+        }
         values = {x.name: self._finished(x, raw[x.name]) for x in self.outputs}
         status = status.astype(np.int8)
         for output in self.outputs:
@@ -248,6 +269,12 @@ class Job:
         values |= {STIFF_FLAG: stiff, STATUS: status}
         return {name: values[name] for name in self.variables}
 
+    def _most_jacobians(self) -> int:
+        """The points to run at a time, since a Jacobian is far larger than what is kept of it."""
+        equations = self.function.equations
+        each = sum(x.quantity.kind in FROM_JACOBIAN for x in self.outputs) * 8 * equations.size**2
+        return max(1, _MOST_BATCH_BYTES // (4 * each)) if each else sys.maxsize
+
     def steps_at(self, columns: Columns, threads: int | None = None) -> np.ndarray:
         """The solver's steps at each row, failed or not. The function must count them."""
         return self._run(columns, threads)[0][STEPS]
@@ -262,7 +289,7 @@ class Job:
                 comparable(equations, raw), [moving.index(i) for i in equations.infected]
             )
         elif kind in FROM_JACOBIAN:
-            raw = FROM_JACOBIAN[kind](spectra.eigenvalues(equations, raw))
+            raw = FROM_JACOBIAN[kind](raw)
         variable = self.variables[output.name]
         shape = (len(self.coords[dim].values) for dim in variable.dims)
         return raw.reshape(len(raw), *shape).astype(variable.dtype, copy=False)

@@ -5,6 +5,8 @@ from typing import Any
 
 import xarray as xr
 
+from .._analysis.structure import MOST_IN_A_MATRIX
+from .._errors import warn
 from .._model.model import Model, declared, equations_of, inputs_of
 from .._point.chance.job import job_for
 from .._point.settings import Settings
@@ -58,17 +60,19 @@ def r0_periodic(model: Model, *, params: Numbers = None, **options: Any) -> floa
 
 def r0_elasticities(
     model: Model, *, params: Numbers = None, periodic: bool = False, **options: Any
-) -> dict[str, float]:
+) -> dict[str, Any]:
     """For each parameter, the percentage change in R0 for a change of one percent.
 
-    With `periodic`, of `r0_periodic`. `options` are those of `sweep`.
+    Each is a float, or a DataArray for a parameter with dims, whose sum is the elasticity for a
+    change in all of it. With `periodic`, of `r0_periodic`. `options` are those of `sweep`.
     """
     inputs_of(model)
     periods = declared(model).timings("every") | declared(model).timings("count")
     base = "r0_periodic" if periodic else "r0"
     names = {name: f"{base}_elasticity_{name}" for name in model.params if name not in periods}
     result = _at_one_point(model, outputs=list(names.values()), params=params, **options)
-    return {name: float(result[output]) + 0.0 for name, output in names.items()}
+    values = {name: result[output] + 0.0 for name, output in names.items()}
+    return {name: x if x.ndim else float(x) for name, x in values.items()}
 
 
 def equilibria(model: Model, *, params: Numbers = None, **options: Any) -> xr.Dataset:
@@ -77,10 +81,21 @@ def equilibria(model: Model, *, params: Numbers = None, **options: Any) -> xr.Da
     The result holds ``endemic_<compartment>``, ``endemic_eigenvalues``, ``endemic_stable``, the
     same for ``disease_free``, ``oscillation_period`` and ``has_endemic``. With no endemic state,
     ``endemic_<compartment>`` is the disease-free value. A forced model is averaged over time.
+    Past 1,000 states it warns, and leaves out the eigenvalues and what follows from them.
     `options` are those of `sweep`.
     """
     inputs_of(model)
     kinds = ["disease_free", "endemic"] if model.infected else ["endemic"]
+    equations = equations_of(model)
+    if (count := len(equations.positions(equations.dynamic))) > MOST_IN_A_MATRIX:
+        warn(
+            f"The equilibria of {model.name} come without eigenvalues or stability: it has "
+            f"{count:,} states, and the most for those is {MOST_IN_A_MATRIX:,}."
+        )
+        names = [f"{kind}_{x}" for kind in kinds for x in model.compartments]
+        result = _at_one_point(model, outputs=names, params=params, **options)
+        ill = [(result[f"endemic_{x}"] > 0).any() for x in model.infected]
+        return result.assign(has_endemic=(result.status == 0) & (any(ill) or not ill))
     names = [
         f"{kind}_{x}" for kind in kinds for x in (*model.compartments, "eigenvalues", "stable")
     ]

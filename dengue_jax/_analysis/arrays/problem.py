@@ -107,7 +107,9 @@ class ArrayProblem(SteadyProblem):
 
             def step(_: Scalar, change: State) -> State:
                 slopes = self.split(push + matrix.forward(change))
-                return change + solve(join(conserving(slopes, turnover, self.laws)))
+                moved = self.split(solve(join(conserving(slopes, turnover, self.laws))))
+                # Rounding over sigma would otherwise end up in the totals.
+                return change + join(conserving(moved, self.split(jnp.abs(x)), self.laws))
 
             return lax.fori_loop(0, IMPLICIT_STEPS, step, change)
 
