@@ -9,7 +9,7 @@ import numpy as np
 import dengue_jax as dj
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--size", type=int, default=40, help="levels of control; a quarter, of towns")
+parser.add_argument("--size", type=int, default=24, help="levels of control; a quarter, of towns")
 parser.add_argument("--out", type=Path, default=Path("results"), help="default: results")
 args = parser.parse_args()
 
@@ -18,8 +18,8 @@ runs = {"solver": "binomial", "dt": 0.1, "replicates": 10 * args.size, "seed": 1
 
 risk = dj.sweep(
     model,
-    {"c_m": np.linspace(0, 0.1, args.size)},
-    params=season | {"I0": 1},
+    {"c_m": np.linspace(0, 0.05, args.size)},
+    params=season | {"I0": 1, "beta": 0.4},
     outputs=["outbreak_probability_by_day"],
     save_every=5,
 )
@@ -45,12 +45,14 @@ print(towns[lasting].to_dataframe().set_axis([f"{n} years" for n in years], axis
 
 figure, panels = plt.subplots(1, 3, figsize=(16, 4.4), layout="constrained")
 dj.plot.heatmap(risk.transpose("time", "c_m"), "outbreak_probability_by_day", ax=panels[0]).set(
-    title="One imported case", xlabel="day of arrival"
+    title="One imported case, beta = 0.4", xlabel="day of arrival"
 )
-dj.plot.time_series(town, ax=panels[1]).set_title("Ten cases, 100,000 people", loc="left")
+dj.plot.time_series(town, ax=panels[1]).set_title("Ten cases, 100,000 people, beta = 0.25\n")
 for n, name in zip(years, lasting, strict=True):
     panels[2].semilogx(towns.N_h, towns[name], marker="o", label=f"after {n} years")
-panels[2].set(title="Persistence", xlabel="people", ylabel="share of runs with infection left")
+panels[2].set(
+    title="Ten cases, beta = 0.25", xlabel="people", ylabel="share of runs still infected"
+)
 panels[2].legend()
 args.out.mkdir(parents=True, exist_ok=True)
 figure.savefig(args.out / "importation.png", dpi=110)
