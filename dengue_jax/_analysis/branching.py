@@ -202,7 +202,8 @@ class _Process:
         )
         zero = jnp.zeros((), int)
         start: tuple[Array, ...] = zero, others, jnp.zeros((MOST_SEGMENTS, len(others))), zero
-        return lax.while_loop(lambda s: (s[0] < before + in_cycle) & (s[3] == 0), later, start)[2:]
+        end = lax.while_loop(lambda s: (s[0] < before + in_cycle) & (s[3] == 0), later, start)
+        return end[2], end[3]
 
     def _slope(self, t: Scalar, others: Arrays, pieces: Pieces, chances: Arrays) -> Arrays:
         """Backward in time. A head moves on or ends, and meanwhile it begets others."""

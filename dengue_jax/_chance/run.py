@@ -78,7 +78,7 @@ class _Loop:
     looks: bool
 
     def leg(self, walk: _Walk, rows: Rows, running: Scalar) -> tuple[_Walk, Rows, Scalar]:
-        (t, _, pieces), days = walk.at, self.records.times.days
+        (t, _, pieces), days = walk.at, jnp.asarray(self.records.times.days)
         jump, following = self.chain.equations.schedule(self.chain.p).next_jump(t, pieces)
         renewal, event = self.stepper.renewal(t), self.events.next_time(walk.pending, walk.at)
         look = (jnp.floor(t * _LOOKS_A_DAY) + 1) / _LOOKS_A_DAY if self.looks else days

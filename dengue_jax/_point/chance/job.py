@@ -101,7 +101,7 @@ class ChanceJob(Job):
             self.coords[REPLICATE] = Coordinate(REPLICATE, numbers, {"long_name": "replicate"})
         self._plain = None
         if others := [x.name for x in requests if x not in self._requests]:
-            unset = dict.fromkeys(["replicates", "seed", "dt", "max_steps"])
+            unset: dict[str, Any] = dict.fromkeys(["replicates", "seed", "dt", "max_steps"])
             self._plain = Job(
                 model, swept, replace(settings, solver="auto", outputs=others, **unset)
             )

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..._analysis.branching import MOST_SEGMENTS, calendar
 from ..._analysis.reproduction import check_has_infections
@@ -13,13 +12,20 @@ from ..._errors import InputError
 from ..._model.equations import Equations
 from ..._model.forcing import YEAR, Pulse
 
+_MOST_STATES = 1000  # their course takes 16 kB each, for every point in progress
+
 
 def with_calendar(
-    equations: Equations, values: Mapping[str, ArrayLike], days: float, output: str
+    equations: Equations, values: Mapping[str, float | np.ndarray], days: float, output: str
 ) -> Equations:
     """Fill in the period of what repeats, and check that all else is over in good time."""
     model = equations.model
     check_has_infections(equations, output)
+    if equations.size > _MOST_STATES:
+        raise InputError(
+            f"{output} takes at most {_MOST_STATES:,} states, and {model.name} has "
+            f"{equations.size:,}. Count outbreaks among runs with solver='binomial'."
+        )
     forcings = equations.schedule({**model.params, **values}).forcings  # type: ignore[dict-item]
     repeating = tuple((name, x) for name, x, numbers in forcings if x.periods(numbers) is not None)
     repeated = replace(equations, model=replace(model, forcings=repeating))
