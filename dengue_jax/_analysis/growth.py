@@ -9,15 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._model.dims import join
 from .._model.equations import Equations
 from .._model.timetable import Jump, carried_over
 from .._solve.lanes import where
+from .._solve.linear.flows import packing_of
 from .._solve.loop import Observer
 from .._solve.system import System
 from .._types import Pieces, Scalars
 from .compartments import placed
 from .populations import populations, positions_of
-from .structure import conserving, restricted, uneven
+from .structure import conserving, laws_among, uneven
 
 _SAMPLES = 256  # of the growth, where no forcing period suggests when to take them
 _EMPTY = 1e-9  # of the largest compartment: the size of the tangent in one that starts at zero
@@ -42,7 +44,8 @@ class Renormalised(Observer):
 
 def with_tangent(equations: Equations, system: System, y0: Scalars) -> tuple[System, list[Array]]:
     """`system` with a tangent vector after its states, and its initial state."""
-    size, moving = len(y0), equations.dynamic
+    size, moving, states = len(y0), equations.dynamic, equations.size
+    packing = packing_of(equations, moving)
 
     def pushed(function: Callable[[Scalars], Scalars], y: Scalars) -> Scalars:
         x, tangent = y[:size], list(y[size : size + len(moving)])
@@ -66,22 +69,25 @@ def with_tangent(equations: Equations, system: System, y0: Scalars) -> tuple[Sys
 
     def extra_scale(y: Array) -> Array:
         """A tangent may cross zero, but in a trough it must be as exact as its state."""
-        sizes = jnp.abs(jnp.stack([y[i] for i in moving]))
-        ratio = jnp.sum(jnp.abs(y[size:])) / (jnp.sum(sizes) + jnp.finfo(y.dtype).tiny ** 0.5)
+        sizes = jnp.abs(join([equations.packing.part(y, i) for i in moving]))
+        ratio = jnp.sum(jnp.abs(y[states:])) / (jnp.sum(sizes) + jnp.finfo(y.dtype).tiny ** 0.5)
         return jnp.concatenate(
-            [jnp.zeros(size), jnp.minimum(ratio * sizes, jnp.sum(jnp.abs(y[size:])))]
+            [jnp.zeros(states), jnp.minimum(ratio * sizes, jnp.sum(jnp.abs(y[states:])))]
         )
 
-    weights = uneven(len(moving))
-    largest = jnp.max(jnp.abs(jnp.stack(list(y0))))
+    weights = packing.split(jnp.asarray(uneven(packing.size), y0[0].dtype))
+    largest = jnp.max(jnp.abs(join(y0)))
     sizes = [jnp.where(y0[i] != 0, jnp.abs(y0[i]), _EMPTY * (largest + _EMPTY**2)) for i in moving]
-    tangent = [float(w) * x for w, x in zip(weights, sizes, strict=True)]
-    tangent = conserving(tangent, sizes, restricted(equations.laws, moving))
-    norm = sum(map(jnp.abs, tangent))
+    tangent = [w * x for w, x in zip(weights, sizes, strict=True)]
+    tangent = conserving(tangent, sizes, laws_among(equations, moving))
+    norm = sum(jnp.sum(jnp.abs(x)) for x in tangent)
+    shapes = system.shapes and (*system.shapes[:size], *packing.shapes, *system.shapes[size:])
     extended = replace(
         system,
         field=field,
-        tangents=len(moving),
+        tangents=packing.size,
+        shapes=shapes,
+        transport=None,  # which knows nothing of the tangent
         extra_scale=extra_scale,
         events=carried_over(system.events, jump),
         nonstandard_step=nonstandard_step,
@@ -124,18 +130,22 @@ class Lyapunov(Observer):
 
     def _log_sizes(self, y: Array) -> Array:
         groups = (positions_of(self.equations, group) for group in populations(self.equations))
-        sizes = jnp.stack([sum(jnp.abs(y[i]) for i in group) for group in groups if group])
+        parts = [jnp.sum(x) for x in self.equations.split(jnp.abs(y[: self.equations.size]))]
+        sizes = jnp.stack([sum(parts[i] for i in group) for group in groups if group])
         return jnp.log(sizes + jnp.finfo(y.dtype).tiny)
 
     def next_stop(self, record: _Exponent) -> Array:
         return self._time(record.sample)
 
     def pause(self, record: _Exponent, t: Array, y: Array, now: Array) -> tuple[_Exponent, Array]:
-        size, moving = len(self.equations.index), self.equations.dynamic
+        equations, size, moving = self.equations, self.equations.size, self.equations.dynamic
         # Rounding feeds the neutral directions, which would in time mask a negative exponent.
-        laws = restricted(self.equations.laws, moving)
-        tangent = conserving(list(y[size:]), [jnp.abs(y[i]) for i in moving], laws)
-        y = jnp.concatenate([y[:size], jnp.stack(tangent)])
+        tangent = conserving(
+            packing_of(equations, moving).split(y[size:]),
+            [jnp.abs(equations.packing.part(y, i)) for i in moving],
+            laws_among(equations, moving),
+        )
+        y = jnp.concatenate([y[:size], join(tangent)])
         log_growth, y = Renormalised(size).pause(record.log_growth, t, y, now)
         previous = self._time(record.sample - 1)
         middle = ((t + previous) / 2 - self.begin) / (self.end - self.begin)
