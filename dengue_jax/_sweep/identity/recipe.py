@@ -107,7 +107,8 @@ def _forcings(model: Declaration) -> Json:
         numbers = forcing.parameters(name, model.params[name])
         keys = [field.name for field in fields(cast(Any, forcing)) if field.name not in numbers]
         described[f"{name} {type(forcing).__name__.lower()}"] = {
-            key: np.asarray(getattr(forcing, key)).tolist() for key in keys
+            key: _brief(x) if x.ndim > 1 else x.tolist()
+            for key, x in ((key, np.asarray(getattr(forcing, key))) for key in keys)
         }
     return described
 
