@@ -22,7 +22,7 @@ from .._solve.onset import FirstDay
 from .._solve.peaks import DatedExtreme, Extreme
 from .._solve.system import Limits
 from .._types import Scalar, Values
-from .cycles import Cycles
+from .cycles import Cycles, infected_among_comparable
 from .growth import Lyapunov, with_tangent
 from .reproduction import r_effective
 from .troughs import DeepTroughs
@@ -141,7 +141,7 @@ def trajectory(
             tail_width=size if targets("tail") else 0,
         )
     if equations.infected and y0[0].dtype == jnp.float64:
-        tangents = [size + equations.dynamic.index(i) for i in equations.infected]
+        tangents = [size + i for i in infected_among_comparable(equations)]
         infected = equations.positions(equations.infected)
         observers["troughs"] = DeepTroughs(infected, tangents * len(targets("lyapunov")))
     if targets("lyapunov"):

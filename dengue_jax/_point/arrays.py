@@ -29,7 +29,7 @@ def check_supported(equations: Equations, outputs: Iterable[Output], method: Met
             _check_matrix(output, equations, equations.dynamic, "states")
         if kind == "r0_periodic" and output.derivative:
             _check_matrix(output, equations, equations.infected, "infected states")
-        if kind in ("lyapunov", "period") or output.kind.family == "branching":
+        if output.kind.family == "branching":
             raise InputError(f"{output.name} is not available for {name}, which has arrays.")
 
 

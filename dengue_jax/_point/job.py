@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._analysis import spectra, structure
-from .._analysis.cycles import comparable, period_of
+from .._analysis.cycles import comparable, infected_among_comparable, period_of
 from .._analysis.reproduction import check_has_infections
 from .._analysis.trajectory import Horizon, cycle_length, whole_cycles
 from .._analysis.troughs import SMALLEST_REPORTED
@@ -284,10 +284,7 @@ class Job:
         if output.kind.family == "trajectory" and equations.infected and self.dtype == "float64":
             raw[np.abs(raw) < SMALLEST_REPORTED] = 0
         if kind == "period":
-            moving = equations.dynamic
-            raw = period_of(
-                comparable(equations, raw), [moving.index(i) for i in equations.infected]
-            )
+            raw = period_of(comparable(equations, raw), infected_among_comparable(equations))
         elif kind in FROM_JACOBIAN:
             raw = FROM_JACOBIAN[kind](raw)
         variable = self.variables[output.name]

@@ -36,13 +36,35 @@ def test_sobol_indices_of_elements():
     assert_allclose(ds.first_order, shares / shares.sum(), atol=0.01)
 
 
+def test_a_scan_finds_the_period_and_the_exponent():
+    def flows(t, y, p):
+        return [dj.infection("S", "I", p.beta * y.I), dj.transition("I", "S", 0.1)]
+
+    sis = dj.Model(
+        "sis",
+        flows,
+        dims={"place": ["a", "b"]},
+        compartments={
+            "S": dj.Compartment(0.99, dims="place"),
+            "I": dj.Compartment(0.01, dims="place"),
+        },
+        params={"beta": dj.Parameter([0.05, 0.02], dims="place")},
+        infected=["I"],
+    )
+    ds = dj.scan(sis, "beta[a]", [0.08, 0.13], days=365 * 12, burn_in=365 * 4)
+    # Each place keeps its total, and the slowest decay is at the rate |beta - 0.1|.
+    assert ds.period.values.tolist() == [[-1, 1]] * 2
+    assert_allclose(ds.lyapunov, [[-0.02, -0.03]] * 2, rtol=1e-3)
+    reseeded = 1.00001  # the total, once the first run has died out
+    assert_allclose(ds.strobe_I.sel(place="a")[:, 1], reseeded - 0.1 / 0.13, rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     "study",
     [
         lambda: dj.continuation(leak, "k[a]", (0.1, 0.2)),
         lambda: dj.attractors(leak),
         lambda: dj.fit(leak, pd.DataFrame()),
-        lambda: dj.simulate(leak, outputs="lyapunov"),
     ],
 )
 def test_what_cannot_take_arrays_says_so(study):
