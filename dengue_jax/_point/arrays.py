@@ -29,8 +29,6 @@ def check_supported(equations: Equations, outputs: Iterable[Output], method: Met
             _check_matrix(output, equations, equations.dynamic, "states")
         if kind == "r0_periodic" and output.derivative:
             _check_matrix(output, equations, equations.infected, "infected states")
-        if output.kind.family == "branching":
-            raise InputError(f"{output.name} is not available for {name}, which has arrays.")
 
 
 def _check_matrix(output: Output, equations: Equations, compartments: list[int], what: str) -> None:

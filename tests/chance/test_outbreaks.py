@@ -126,3 +126,24 @@ def test_it_follows_the_uninfected_through_a_single_campaign():
 def test_refusals(model, message):
     with pytest.raises(dj.InputError, match=message):
         dj.simulate(model, outputs="outbreak_probability")
+
+
+def test_arrays_and_scenarios():
+    def flows(t, y, p):
+        return [dj.infection("S", "I", p.beta * y.I / 1000), dj.death("I", 0.2)]
+
+    model = dj.Model(
+        "towns",
+        flows,
+        dims={"place": 2},
+        compartments={"S": dj.Compartment(999, dims="place"), "I": dj.Compartment(1, dims="place")},
+        params={"beta": dj.Parameter(0.3, dims="place")},
+        infected=("I",),
+    )
+    cases = {"a": [0.4, 0.1], "b": [0.4, 0.8]}
+    options = {"days": 9, "outputs": "final_I", "solver": "exact", "replicates": 30}
+    swept = dj.sweep(model, {"beta": cases}, **options).final_I
+    fixed = dj.simulate(model, params={"beta": cases["b"]}, **options).final_I
+    np.testing.assert_array_equal(swept[1], fixed)
+    found = dj.sweep(model, {"beta": cases}, outputs="outbreak_probability").outbreak_probability
+    np.testing.assert_allclose(found, [1 - 1 / 2, 1 - 1 / 2 / 4], rtol=1e-6)
