@@ -26,7 +26,7 @@ check-kernels: .venv/installed-dev
 	$(BIN)/python tests/backends/under_oclgrind.py
 
 bench: .venv/installed-bench
-	set -e; for name in throughput registers engine analyses large_analyses events storage fitting chance; do $(BIN)/python benchmarks/$$name.py; done
+	set -e; for name in throughput registers engine analyses large_models large_analyses events storage fitting chance; do $(BIN)/python benchmarks/$$name.py; done
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dengue_jax needs Python 3.11 or later: make PYTHON=python3.12")'

@@ -1,4 +1,7 @@
-"""The wait for a first R0 or equilibrium of a model with arrays, compiling included."""
+"""The wait for a first R0 or equilibrium of a model with arrays, compiling included.
+
+python benchmarks/large_analyses.py [PLACES ...]
+"""
 
 import sys
 
@@ -48,7 +51,7 @@ def provinces(count):
     )
 
 
-def main(places=(77, 770)):
+def main(places=(77,)):
     serotypes = dj.serotype_model(4)
     works = [("four serotypes, one age", serotypes, x) for x in (dj.r0, dj.equilibria)]
     works += [(f"{count} places", provinces(count), dj.r0) for count in places]

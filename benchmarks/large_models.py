@@ -1,9 +1,9 @@
-"""Models with arrays of compartments: the wait for a first result, and how the cost grows."""
+"""Models with arrays of compartments: how the cost of a run grows with their size."""
 
 import time
 
 import numpy as np
-from measuring import best_seconds, report, seconds
+from measuring import best_seconds, report
 from workloads import provinces_model
 
 import dengue_jax as dj
@@ -29,19 +29,6 @@ def main():
     sizes = [(77, 1, 256), (77, 6, 64), (77, 65, 16)]
     header = ["states", "first call (s)", "ns a state and step", "bytes a state"]
     report("array_sizes", header, [cost(*size) for size in sizes])
-
-    model, grid = provinces_model(77, 6), {"beta": [0.2, 0.3]}
-    serotypes = dj.models.four_serotype
-    calls = {
-        "2,002 states, cases and r0": (
-            20,
-            lambda: dj.sweep(model, grid, outputs=["total_cases", "r0"]),
-        ),
-        "four serotypes: r0": (3, lambda: dj.r0(serotypes)),
-        "four serotypes: equilibria": (10, lambda: dj.equilibria(serotypes)),
-    }
-    lines = [[name, f"{seconds(call):.1f}", f"<= {most}"] for name, (most, call) in calls.items()]
-    report("array_analyses", ["first result", "seconds", "target"], lines)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ BOOL, INT, FLOAT = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
 # LLVM needs about a minute for this many operations, and XLA is then the better choice.
 MAX_NODES = 150_000
 # The elements of the largest array that is held in registers, with and without `prefers_loops`.
-LARGEST_AMONG_LOOPS, _LARGEST_UNROLLED = 16, 4096
+_LARGEST_AMONG_LOOPS, _LARGEST_UNROLLED = 8, 4096
 LARGEST_FOLDED = 1024  # elements of an array of constants that is worked out while compiling
 
 
@@ -246,7 +246,7 @@ class Graph:
 
     def __init__(self, *, has_fma: bool, in_lanes: bool, prefers_loops: bool) -> None:
         self.prefers_loops = prefers_loops
-        self.largest_unrolled = LARGEST_AMONG_LOOPS if prefers_loops else _LARGEST_UNROLLED
+        self.largest_unrolled = _LARGEST_AMONG_LOOPS if prefers_loops else _LARGEST_UNROLLED
         self.has_fma, self.in_lanes = has_fma, in_lanes
         self.has_float64 = False
         self.stored_outputs: dict[int, Storage] = {}

@@ -10,7 +10,7 @@ from .._types import Aval, Jaxpr
 from . import elementwise
 from .cold import assign_in_place
 from .control import equations_in
-from .graph import INT, LARGEST_AMONG_LOOPS, Graph, Node
+from .graph import INT, Graph, Node
 from .interpreter import evaluate
 from .optimise import optimise
 from .values import (
@@ -27,6 +27,9 @@ from .values import (
 # Unrolled code keeps a small state in registers. Past this much arithmetic on arrays it spills
 # them all anyway, and loops are as fast and compile in a fraction of the time.
 _MOST_UNROLLED_WORK = 12_000
+_LARGEST_UNCOUNTED = (
+    16  # elements; a small model has many arrays of this size, and no use for loops
+)
 
 
 def lower(jaxpr: Jaxpr, shared: Collection[int] = (), *, has_fma: bool, in_lanes: bool) -> Graph:
@@ -78,6 +81,6 @@ def _array_work(jaxpr: Jaxpr) -> int:
             (summed, _), _ = equation.params["dimension_numbers"]
             work += prod(shape) * prod(equation.invars[0].aval.shape[axis] for axis in summed)
         # A column is a record of saved values, which is in memory in either case.
-        elif name in elementwise.RULES and prod(shape) > LARGEST_AMONG_LOOPS and shape[-1:] != (1,):
+        elif name in elementwise.RULES and prod(shape) > _LARGEST_UNCOUNTED and shape[-1:] != (1,):
             work += prod(shape)
     return work

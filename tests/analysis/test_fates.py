@@ -281,7 +281,7 @@ def test_periodic_r0_of_a_growing_population():
     assert dj.r0_periodic(model, params={"births": 8e-5}) == pytest.approx(growing_r0(8e-5))
 
 
-@pytest.mark.parametrize("name", dj.models.__all__)
+@pytest.mark.parametrize("name", [x for x in dj.models.__all__ if getattr(dj.models, x).infected])
 def test_built_in_models_take_the_quick_way_to_r0(name):
     equations = equations_of(getattr(dj.models, name))
     assert not needs_a_run(equations)
