@@ -171,7 +171,8 @@ class Source:
         if region in self._stages:
             self._lines.append(f"if (stage == {stages[0]}) {{\nstage = 0;")
             self._lines += [*(f"{name} = {slot};" for name, slot in saved), "}"]
-        self._lines.append("for (;;) {" if region.kind == "loop" else "{")
+        # What was worth unrolling has been. A driver that does the rest takes minutes over it.
+        self._lines.append("#pragma unroll 1\nfor (;;) {" if region.kind == "loop" else "{")
         self._body(region)
         if region in self._stages:
             self._lines.append(f"if ((budget -= {min(pass_cost(region), 2**30)}) <= 0) {{")

@@ -28,7 +28,7 @@ from .values import (
 # them all anyway, and loops are as fast and compile in a fraction of the time.
 _MOST_UNROLLED_WORK = 12_000
 _LARGEST_UNCOUNTED = (
-    16  # elements; a small model has many arrays of this size, and no use for loops
+    16  # elements; small models have many arrays of this size
 )
 
 

@@ -51,12 +51,22 @@ def launches(monkeypatch):
     return budgets
 
 
-@pytest.mark.parametrize("name", [x for x in dir(dj.models) if getattr(dj.models, x).infected])
+@pytest.mark.parametrize("name", sorted({*dir(dj.models)} - {"four_serotypes", "wolbachia"}))
 def test_every_model_agrees_with_simd(name):
     model = getattr(dj.models, name)
     first = model.infected[0]
     outputs = ["total_cases", f"peak_{first}", "cases", "r0"]
     assert_agree(*on_both(model, {f"initial_{first}": [1e-5, 1e-4]}, outputs=outputs))
+
+
+def test_the_model_with_events_agrees_with_simd():
+    grid, outputs = {"release_count": [2, 9]}, ["first_day_takeover", "final_Aw"]
+    assert_agree(*on_both(dj.models.wolbachia, grid, outputs=outputs))
+
+
+def test_the_model_with_arrays_agrees_with_simd():
+    """With one age: PoCL takes minutes to build the kernel of `four_serotypes`."""
+    assert_agree(*on_both(dj.serotype_model(4), {"phi": [0.5, 0.9]}, outputs=["total_cases"]))
 
 
 @pytest.mark.parametrize(
