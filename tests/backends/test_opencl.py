@@ -187,16 +187,16 @@ def test_a_killed_sweep_resumes(tmp_path, capsys):
 
 ENDLESS = """
 import signal, sys, dengue_jax as dj
-from problems import decay
+from dengue_jax.models import sei_asei
 signal.signal(signal.SIGINT, signal.default_int_handler)
-dj.simulate(decay, days=1, dt=1, outputs=["final_X"], backend=sys.argv[1])
+dj.simulate(sei_asei, days=1, dt=0.5, outputs=["total_cases"], backend=sys.argv[1])
 print(flush=True)
-dj.simulate(decay, days=1e9, dt=0.01, outputs=["final_X"], backend=sys.argv[1])
+dj.simulate(sei_asei, days=4e8, dt=0.5, outputs=["total_cases"], backend=sys.argv[1])
 """
 
 
 @pytest.mark.parametrize("backend", ["simd", "opencl"])
-def test_ctrl_c_ends_a_script_in_the_midst_of_an_hour_long_point(backend):
+def test_ctrl_c_ends_a_script_in_the_midst_of_a_point_that_takes_minutes(backend):
     with python("-c", ENDLESS, backend, cwd=TESTS) as process:
         process.stdout.readline()
         time.sleep(1)
