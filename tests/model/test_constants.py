@@ -73,12 +73,12 @@ def test_every_function_of_a_model_sees_a_changed_constant(read):
 
 def test_code_is_compiled_again_only_after_a_change():
     model = dj.Model("m", lambda t, y, p: [dj.death("X", jitted(t))], compartments={"X": 1})
-    before = running._compile.cache_info().misses
+    before = running._trace.cache_info().misses
     for k in (0.1, 0.1, 0.2, 0.1):
         set_all(k)
         final = dj.simulate(model, days=10, outputs="final_X").final_X
         assert final == pytest.approx(np.exp(-10 * k), rel=1e-5)
-    assert running._compile.cache_info().misses == before + 2
+    assert running._trace.cache_info().misses == before + 2
 
 
 def test_a_changed_rule_for_a_derivative_is_another_model():

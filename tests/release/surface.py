@@ -8,6 +8,8 @@ import inspect
 from contextlib import suppress
 from unittest import mock
 
+import numpy as np
+
 import dengue_jax as dj
 from dengue_jax._cli.main import main
 
@@ -55,7 +57,9 @@ def model_facts():
         yield f"{label} has the compartments {' '.join(model.compartments)}"
         yield from (f"{label} has the preset {key}" for key in model.presets)
         for key, parameter in model.params.items():
-            value = "derived" if callable(parameter.default) else f"{parameter.default:.12g}"
+            value = "derived"
+            if not callable(parameter.default):
+                value = " ".join(f"{x:.12g}" for x in np.ravel(parameter.default))
             yield f"{label} has the parameter {key}={value}"
 
 
