@@ -27,9 +27,7 @@ from .values import (
 # Unrolled code keeps a small state in registers. Past this much arithmetic on arrays it spills
 # them all anyway, and loops are as fast and compile in a fraction of the time.
 _MOST_UNROLLED_WORK = 12_000
-_LARGEST_UNCOUNTED = (
-    16  # elements; small models have many arrays of this size
-)
+_LARGEST_UNCOUNTED = 16  # elements; small models have many arrays of this size
 
 
 def lower(jaxpr: Jaxpr, shared: Collection[int] = (), *, has_fma: bool, in_lanes: bool) -> Graph:
