@@ -113,7 +113,8 @@ def entries(key, store):
         yield peer(
             "vmap(diffeqsolve), GPU", solver, peers.vmapped_diffrax(key, 1, 2**15, gpu), least=2**15
         )
-    yield peer("SciPy", "LSODA", peers.scipy_lsoda(key, CORES))
+    if not is_large:  # where finding its tolerance takes many minutes
+        yield peer("SciPy", "LSODA", peers.scipy_lsoda(key, CORES))
 
 
 def calibrate(key, entry, reference):
