@@ -105,10 +105,6 @@ class Crew:
             self._base = Member(mapped.simd())
 
     @property
-    def kernels(self) -> list[Kernel]:
-        return [member.kernel for member in (self._base, *self._devices) if member]
-
-    @property
     def batch_points(self) -> int:
         """How many points a call should have to fill the devices; 0 if there are none."""
         return sum(member.kernel.launch_points for member in self._devices)

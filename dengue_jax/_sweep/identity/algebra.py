@@ -166,8 +166,8 @@ class Algebra:
             return np.tensordot(args[0], args[1], params["dimension_numbers"][0])
         return self._unknown(equation, args)
 
-    def _unknown(self, equation: Equation, args: list[Numbers]) -> list[Numbers]:
-        """Each entry of each result is a hash of all the operands and settings."""
+    def _operation(self, equation: Equation) -> tuple[str, list[object]]:
+        """Its name and the settings that decide its value. A call into Python is noted."""
         name = equation.primitive.name
         self.calls_python |= "callback" in name and bool(equation.outvars)
         settings = [
@@ -175,7 +175,11 @@ class Algebra:
             for key, value in sorted(equation.params.items())
             if value is not None and not _NOT_OF_THE_VALUE.fullmatch(key)
         ]
-        whole = symbol(name, settings, [x.tolist() for x in args])
+        return name, settings
+
+    def _unknown(self, equation: Equation, args: list[Numbers]) -> list[Numbers]:
+        """Each entry of each result is a hash of all the operands and settings."""
+        whole = symbol(*self._operation(equation), [x.tolist() for x in args])
         return [_arbitrary((whole, i), x.aval) for i, x in enumerate(equation.outvars)]
 
     def _described(self, key: str, value: object) -> object:

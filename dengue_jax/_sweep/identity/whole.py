@@ -9,7 +9,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from numpy.typing import ArrayLike
 
 from ..._types import Equation
-from .algebra import _MOVES, _NOT_OF_THE_VALUE, Algebra, Numbers
+from .algebra import _MOVES, Algebra, Numbers
 from .numbers import PRIME, constants, symbol
 
 _BITS = 30  # of each entry; the last few depend on the processor and the library that gave it
@@ -61,14 +61,7 @@ class WholeAlgebra(Algebra):
         return super()._apply(equation, args)
 
     def _unknown(self, equation: Equation, args: list[Numbers]) -> list[Numbers]:
-        name = equation.primitive.name
-        self.calls_python |= "callback" in name and bool(equation.outvars)
-        settings = [
-            self._described(key, value)
-            for key, value in sorted(equation.params.items())
-            if value is not None and not _NOT_OF_THE_VALUE.fullmatch(key)
-        ]
-        whole = symbol(name, settings, _shapes(equation), [x.item() for x in args])
+        whole = symbol(*self._operation(equation), _shapes(equation), [x.item() for x in args])
         return [_one(symbol(whole, i)) for i in range(len(equation.outvars))]
 
     def _described(self, key: str, value: object) -> object:
