@@ -22,7 +22,7 @@ class SeriesByElement(Series):
     columns: object
 
     @classmethod
-    def of(cls, each: Sequence[Series], columns: object) -> "SeriesByElement":
+    def of(cls, each: Sequence[Series], columns: object) -> Series:
         """All on the same days: those of any, over the time that all of them cover."""
         first, repeats = max(x.days[0] for x in each), each[0].repeats
         last = first + YEAR if repeats else min(x.days[-1] for x in each)
@@ -36,7 +36,8 @@ class SeriesByElement(Series):
             rows = np.searchsorted(x.days, starts, side="right") - 1
             values.append(x.values[rows] + x.slopes[rows] * (starts - x.days[rows]))
             slopes.append(x.slopes[rows])
-        return cls(days, np.stack(values, -1), np.stack(slopes, -1), repeats, columns)
+        joined = cls(days, np.stack(values, -1), np.stack(slopes, -1), repeats, columns)
+        return joined.dated(each[0].origin)
 
 
 def fitted(
@@ -53,7 +54,7 @@ def fitted(
         aligned(what, forcing.columns, forced.dims, labels)
         columns = np.asarray(by_label(what, forcing.columns, forced.dims, labels), int)
         values, slopes = forcing.values[:, columns], forcing.slopes[:, columns]
-        forcing = Series(forcing.days, values, slopes, forcing.repeats)
+        forcing = Series(forcing.days, values, slopes, forcing.repeats).dated(forcing.origin)
     return forcing, {
         suffix: replace(x, default=x.default.value, dims=forced.dims)
         if isinstance(x.default, ByElement)

@@ -182,6 +182,12 @@ class Series(Forcing):
     values: np.ndarray
     slopes: np.ndarray
     repeats: bool
+    # The date of day 0. Not a field: it changes no sweep, so it is in no store's recipe.
+    origin = np.datetime64("NaT", "s")
+
+    def dated(self, origin: np.datetime64) -> "Series":
+        vars(self)["origin"] = origin
+        return self
 
     def parameters(self, name: str, forced: Parameter) -> dict[str, Parameter]:
         forced.check(f"In the series, {name}", self.values)

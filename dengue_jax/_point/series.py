@@ -63,7 +63,7 @@ def series(
 
     def one(values: Measurements) -> Series:
         known = to_samples(values, days, options, repeat=repeat, start=start, end=end, max_gap=gap)
-        return _pieces(known.days, known.values, interpolate, repeat, known.end)
+        return _pieces(known.days, known.values, interpolate, repeat, known.end).dated(known.origin)
 
     if (found := _by_element(values)) is None:
         return one(values)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -118,6 +119,8 @@ def fixed_values(
                 continue
             if prefix and str(name).partition("[")[0] not in model.compartments:
                 raise unknown_name("compartment", name, model.compartments)
+            if _repeats(value, swept.get(f"{prefix}{name}")):
+                continue
             if f"{prefix}{name}" in chosen or f"{prefix}{name}" in swept:
                 raise InputError(f"{prefix}{name} is given twice. Either sweep it or fix it, once.")
             key = f"{prefix}{name}"
@@ -137,6 +140,13 @@ def fixed_values(
         name: x.default for name, x in known.items() if not callable(x.default)
     }
     return {name: value for name, value in (defaults | chosen).items() if name not in swept}
+
+
+def _repeats(value: object, column: np.ndarray | None) -> bool:
+    """Whether a table of points has just this number in every row, as one made of draws may."""
+    if column is None or not isinstance(value, Real) or has_scenarios(column):
+        return False
+    return np.size(column) > 1 and bool(np.all(column == value))
 
 
 def positive(name: str, value: Any) -> float:

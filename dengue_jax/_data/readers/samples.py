@@ -25,6 +25,7 @@ class Samples(NamedTuple):
     days: np.ndarray
     values: np.ndarray
     end: float  # the day until which the last value holds
+    origin: np.datetime64  # the date of day 0, or NaT
 
 
 def to_samples(
@@ -40,8 +41,10 @@ def to_samples(
     """The known values in order of time. `dj.series` documents the arguments."""
     table = _as_table(values, days, options)
     numbers, labels = table.to_numpy(float), table.index
+    origin = np.datetime64("NaT", "s")
     if isinstance(labels, pd.DatetimeIndex):
         times, inside = _day_numbers(labels, start, end, repeat)
+        origin = np.datetime64(labels.min() if start is None else pd.Timestamp(start), "s")
         times, numbers, labels = times[inside], numbers[inside], labels[inside]
         names = [f"{label:%Y-%m-%d}" for label in labels]
     elif start is not None or end is not None:
@@ -66,7 +69,7 @@ def to_samples(
     if isinstance(labels, pd.DatetimeIndex) and 28 <= spacing <= 31:
         spacing = labels[-1].days_in_month
     known = ~np.isnan(numbers)
-    return Samples(times[known], numbers[known], times[-1] + spacing)
+    return Samples(times[known], numbers[known], times[-1] + spacing, origin)
 
 
 def _as_table(values: Measurements, days: ArrayLike | None, options: dict[str, Any]) -> pd.Series:
