@@ -1,5 +1,6 @@
 """The engine against its own limits: peak arithmetic, cores, size, memory and start-up."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -39,8 +40,10 @@ print(took, peak)
 """
 SMALL = """
 import dengue_jax as dj
-print(dj.sweep(dj.models.sei_asei, {"beta": [0.3, 0.4]}).total_cases.values, flush=True)
+result = dj.sweep(dj.models.sei_asei, {"beta": [0.3, 0.4]}, outputs=["total_cases"])
+print(result.total_cases.values, flush=True)
 """
+IMPORTS = "import jax, diffrax, xarray; print(flush=True)"
 
 
 def peak_flops():
@@ -95,11 +98,32 @@ def in_a_new_process(count):
     return float(took), int(memory) * (1 if sys.platform == "darwin" else 1024)
 
 
-def seconds_to_a_first_result():
-    with subprocess.Popen([sys.executable, "-c", SMALL], stdout=subprocess.PIPE) as child:
+def seconds_to_a_line(script, cache="off"):
+    command, variables = [sys.executable, "-c", script], os.environ | {"DENGUE_JAX_CACHE": cache}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, env=variables) as child:
         took = seconds(child.stdout.readline)
     assert child.returncode == 0
     return took
+
+
+def starting(repeats=5):
+    """With the package's bytecode written, as pip leaves it."""
+    compileall.compile_dir(os.path.dirname(dj.__file__), quiet=2)
+    with tempfile.TemporaryDirectory() as folder:
+        seconds_to_a_line(SMALL, folder)
+        runs = (SMALL, "off"), (SMALL, folder), (IMPORTS, "off")
+        cold, again, imports = np.min(
+            [[seconds_to_a_line(*run) for run in runs] for _ in range(repeats)], axis=0
+        )
+    return [
+        ["seconds to a first result in a new process", f"{cold:.1f}", "<= 5", "no cache"],
+        [
+            "seconds in a second process, beyond importing jax, diffrax and xarray",
+            f"{again - imports:.2f}",
+            "<= 0.7",
+            f"{again:.2f} s, of which {imports:.2f} s for those",
+        ],
+    ]
 
 
 def main():
@@ -146,8 +170,7 @@ def main():
             f"{large / 1e6:.0f} MB resident",
         ]
     )
-    cold = min(seconds_to_a_first_result() for _ in range(3))
-    lines.append(["seconds to a first result in a new process", f"{cold:.1f}", "<= 5", ""])
+    lines += starting()
     report("engine", ["measure", "value", "target", "detail"], lines)
 
 

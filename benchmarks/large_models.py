@@ -21,7 +21,7 @@ def cost(places, ages, count):
     job = Job(model, grid, Settings(outputs=outputs, backend="simd"))
     steps, kernel = job.at_points(grid)["steps"].sum(), job.traced().simd()
     (took,) = best_seconds(lambda: job.at_points(grid), repeats=2)
-    memory = kernel._scratch_bytes / kernel.width / states
+    memory = kernel.program.scratch_bytes / kernel.width / states
     return [f"{states:,}", f"{first:.1f}", f"{1e9 * took / steps / states:.1f}", f"{memory:.0f}"]
 
 

@@ -5,4 +5,6 @@ The public names are listed in ``__init__.pyi``. Each loads on first use, so the
 
 import lazy_loader
 
+from . import _source  # noqa: F401  (it notes the files before any is loaded)
+
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

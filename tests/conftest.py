@@ -1,10 +1,43 @@
+import inspect
+import os
+import shutil
+import tempfile
+
 import matplotlib
 import pytest
 from hypothesis import settings
 
+CACHE = "DENGUE_JAX_CACHE"
+
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """A run starts with no kernels. Its workers and subprocesses inherit the folder."""
+    if not hasattr(config, "workerinput"):
+        os.environ[CACHE] = folder = tempfile.mkdtemp(prefix="dengue-jax-kernels-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@pytest.fixture
+def monkeypatch(monkeypatch):
+    """A patch to the package changes no kernel's key, so it turns the cache off."""
+    set_attribute = monkeypatch.setattr
+
+    def uncached(target, *args, **options):
+        owner = (
+            target
+            if isinstance(target, str)
+            else getattr(inspect.getmodule(target), "__name__", "")
+        )
+        if owner.startswith("dengue_jax"):
+            monkeypatch.setenv(CACHE, "off")
+        set_attribute(target, *args, **options)
+
+    monkeypatch.setattr = uncached
+    return monkeypatch
 
 
 @pytest.fixture(autouse=True)

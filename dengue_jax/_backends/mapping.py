@@ -14,7 +14,7 @@ from .._tracing import float_type, has_cpu_platform
 from .._types import Jaxpr
 from .kernel import Kernel
 from .opencl.devices import Device
-from .simd.kernel import SimdKernel
+from .simd.kernel import Program, SimdKernel
 from .vmap import VmapKernel
 
 Built = TypeVar("Built")
@@ -24,16 +24,34 @@ class Mapped:
     """`simd` and `opencl` raise `Unsupported` if the compiler cannot lower the jaxpr.
 
     The arguments numbered in `shared` are the same for all points, which read one copy of them.
+    `keep` is given the program for the processor, when that has been compiled.
     """
 
-    def __init__(self, jaxpr: Jaxpr, shared: Collection[int] = ()) -> None:
-        self.jaxpr, self._shared = jaxpr, shared
-        self.dtype = float_type(jaxpr)
+    def __init__(
+        self,
+        jaxpr: Jaxpr,
+        shared: Collection[int] = (),
+        keep: Callable[[Program], None] = lambda program: None,
+    ) -> None:
+        self._jaxpr, self._keep = jaxpr, keep
+        self._begin(shared, float_type(jaxpr))
+
+    def _begin(self, shared: Collection[int], dtype: str) -> None:
+        self._shared, self.dtype = shared, dtype
         self._built: dict[object, object] = {}
         self._locks: defaultdict[object, threading.Lock] = defaultdict(threading.Lock)
 
+    @property
+    def jaxpr(self) -> Jaxpr:
+        return self._jaxpr
+
     def simd(self) -> SimdKernel:
-        return self._once("simd", lambda: SimdKernel(self.jaxpr, self._shared))
+        def compiled() -> SimdKernel:
+            kernel = SimdKernel(self.jaxpr, self._shared)
+            self._keep(kernel.program)
+            return kernel
+
+        return self._once("simd", compiled)
 
     def source(self) -> Source:
         def written() -> Source:
@@ -66,3 +84,18 @@ class Mapped:
         if isinstance(found := self._built[key], Unsupported):
             raise Unsupported(*found.args)
         return found  # type: ignore[return-value]
+
+
+class Recalled(Mapped):
+    """With a program from an earlier process, so it is traced only for another back end."""
+
+    def __init__(self, program: Program, dtype: str, trace_fn: Callable[[], Jaxpr]) -> None:
+        self._program, self._trace_fn = program, trace_fn
+        self._begin(program.shared, dtype)
+
+    @property
+    def jaxpr(self) -> Jaxpr:
+        return self._once("jaxpr", self._trace_fn)
+
+    def simd(self) -> SimdKernel:
+        return self._once("simd", lambda: SimdKernel(self._program))

@@ -1,6 +1,8 @@
 """Run a function of one point on many: trace it once, and solve stiff points again."""
 
+import ast
 import threading
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -9,16 +11,20 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
+from .._backends import cache
 from .._backends.cores import available_cores
 from .._backends.crew import Usage
 from .._backends.kernel import Tick, ignore, rows_of
-from .._backends.mapping import Mapped
+from .._backends.mapping import Mapped, Recalled
 from .._backends.placement import Placement
+from .._backends.simd.kernel import Program
 from .._solve.methods import Method
 from .._solve.rodas import Rodas5P
+from .._source import source_hash
 from .._status import STIFF
 from .._tracing import plain_jaxpr, precision
-from .._types import Tree
+from .._types import Jaxpr, Tree
+from .keys import key_of
 
 # A frozen dataclass with a `method`, which maps one point to (values, status).
 Function = Any
@@ -41,10 +47,34 @@ def _trace(
     shared: tuple[int, ...],
     dtype: str,
 ) -> Traced:
-    example = jax.tree.unflatten(structure, [np.zeros(shape, dtype) for shape in shapes])
+    def trace() -> tuple[Jaxpr, PyTreeDef]:
+        example = jax.tree.unflatten(structure, [np.zeros(shape, dtype) for shape in shapes])
+        with _TRACING, precision(dtype):
+            return plain_jaxpr(function, example)
+
     with precision(dtype):
-        jaxpr, results = plain_jaxpr(function, example)
-    return Traced(Mapped(jaxpr, shared), results)
+        key = cache.folder() and key_of(function, structure, shapes, shared, dtype)
+    if key and (entry := cache.read(key)):
+        outline, _, program = entry.partition(b"\n")
+        mapped = Recalled(Program.from_bytes(program), dtype, lambda: trace()[0])
+        return Traced(mapped, jax.tree.structure(ast.literal_eval(outline.decode())))
+    jaxpr, results = trace()
+
+    def keep(program: Program) -> None:
+        # The source is checked again, since tracing may have loaded more of it.
+        if key and source_hash() and (outline := _outline(results)):
+            cache.write(key, outline.encode() + b"\n" + program.as_bytes())
+
+    return Traced(Mapped(jaxpr, shared, keep), results)
+
+
+def _outline(results: PyTreeDef) -> str | None:
+    """As a Python literal, if it is one."""
+    text = repr(jax.tree.unflatten(results, range(results.num_leaves)))
+    with suppress(ValueError, SyntaxError):
+        if jax.tree.structure(ast.literal_eval(text)) == results:
+            return text
+    return None
 
 
 def traced(function: Function, points: Tree, dtype: str = "float64") -> Traced:

@@ -7,11 +7,10 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
-import llvmlite.binding as llvm
 import numpy as np
 
 from dengue_jax._backends.simd import kernel
-from dengue_jax._backends.simd.native import Target, prepare
+from dengue_jax._backends.simd.native import Target
 
 ARM = Target("aarch64-unknown-linux-gnu", "generic", "+neon")
 COMPILER, EMULATOR = shutil.which("aarch64-linux-gnu-gcc"), shutil.which("qemu-aarch64")
@@ -40,29 +39,24 @@ def words_at(address, count):
 
 class EmulatedKernel(kernel.SimdKernel):
     def __init__(self, jaxpr):
-        with mock.patch.object(kernel, "NativeFunction", self._assemble):
+        with mock.patch.object(kernel, "NativeFunction", lambda code, target: self):
             super().__init__(jaxpr, target=ARM)
-
-    def _assemble(self, text, target):
-        with llvm.create_context() as context:
-            module, machine = prepare(text, target, context)
-            with module:
-                self._object = machine.emit_object(module)
-        return self
 
     def __call__(self, args, count, threads, tick):
         return super().__call__(args, count, 1, tick)
 
     def call(self, inputs, outputs, scratch, next_point, count):
-        inputs = words_at(inputs, 3 * len(self._inputs)).reshape(-1, 3)
-        outputs = words_at(outputs, len(self._outputs))
+        inputs = words_at(inputs, 3 * len(self.program.inputs)).reshape(-1, 3)
+        outputs = words_at(outputs, len(self.program.outputs))
         addresses = [*inputs[:, 0].tolist(), *outputs.tolist()]
         lengths = [*inputs[:, 1].tolist(), *[count] * len(outputs)]
-        avals = [*self._inputs, *self._outputs]
-        sizes = [n * x.size * x.dtype.itemsize for n, x in zip(lengths, avals, strict=True)]
+        avals = [*self.program.inputs, *self.program.outputs]
+        sizes = [
+            n * x.size * np.dtype(x.dtype).itemsize for n, x in zip(lengths, avals, strict=True)
+        ]
         starts = np.cumsum([8 * (4 + inputs.size + outputs.size), *sizes])
         inputs[:, 0], outputs[:] = np.split(starts[:-1], [len(inputs)])
-        header = [len(inputs), len(outputs), self._scratch_bytes, count]
+        header = [len(inputs), len(outputs), self.program.scratch_bytes, count]
         tables = np.concatenate([header, inputs.ravel(), outputs]).tobytes()
         block = self._emulate(b"".join([tables, *map(ctypes.string_at, addresses, sizes)]))
         for i in range(len(inputs), len(avals)):
@@ -70,7 +64,7 @@ class EmulatedKernel(kernel.SimdKernel):
 
     def _emulate(self, block):
         with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "kernel.o").write_bytes(self._object)
+            Path(folder, "kernel.o").write_bytes(self.program.code)
             Path(folder, "main.c").write_text(LAUNCHER)
             subprocess.run(
                 [COMPILER, "-static", "main.c", "kernel.o", "-lm"], cwd=folder, check=True

@@ -62,9 +62,9 @@ def test_kernels_call_only_what_the_system_has(target, jaxprs, monkeypatch):
         names = set(re.findall(rf'(?:{before})("[^"]+"|[A-Za-z_.][\w.$]*)', code)) - defined
         called.update(x.removeprefix("_") if "darwin" in target.triple else x for x in names)
 
-    monkeypatch.setattr(kernel, "NativeFunction", assemble)
+    monkeypatch.setattr(kernel, "object_code", assemble)
     for jaxpr in jaxprs:
-        kernel.SimdKernel(jaxpr, target=target)
+        kernel.Program.of(jaxpr, (), target)
     assert {"sin", "acosf"} <= called <= STANDARD | SYSTEMS[target]
 
 

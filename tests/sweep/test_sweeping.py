@@ -144,7 +144,7 @@ def test_a_peak_needs_no_more_memory_for_a_century_than_for_a_year():
         Job(sir, {}, Settings(outputs="peak_I", days=365 * years)).traced() for years in (1, 100)
     )
     assert century is year
-    assert year.simd()._scratch_bytes == 0
+    assert year.simd().program.scratch_bytes == 0
 
 
 def test_auto_falls_back_with_one_warning_and_simd_refuses():

@@ -42,17 +42,26 @@ def host() -> Target:
     return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
+def _machine(target: Target) -> llvm.TargetMachine:
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    return llvm.Target.from_triple(target.triple).create_target_machine(
+        cpu=target.cpu, features=target.features, opt=2, jit=True
+    )
+
+
+def _parsed(text: str, machine: llvm.TargetMachine, context: llvm.ContextRef) -> llvm.ModuleRef:
+    module = llvm.parse_assembly(text, context)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    return module
+
+
 def prepare(
     text: str, target: Target, context: llvm.ContextRef
 ) -> tuple[llvm.ModuleRef, llvm.TargetMachine]:
     """The optimised module, and the machine that generates its code."""
-    llvm.initialize_all_targets()
-    llvm.initialize_all_asmprinters()
-    machine = llvm.Target.from_triple(target.triple).create_target_machine(
-        cpu=target.cpu, features=target.features, opt=2, jit=True
-    )
-    module = llvm.parse_assembly(text, context)
-    module.triple, module.data_layout = target.triple, str(machine.target_data)
+    machine = _machine(target)
+    module = _parsed(text, machine, context)
     module.verify()
     # The graph is already optimised; LLVM's full pipeline triples the wait and gains nothing.
     passes = llvm.create_new_module_pass_manager()
@@ -63,16 +72,24 @@ def prepare(
     return module, machine
 
 
-class NativeFunction:
-    """The module's `kernel`. A call releases the GIL."""
+def object_code(text: str, target: Target) -> bytes:
+    with _LLVM_LOCK, llvm.create_context() as context:
+        module, machine = prepare(text, target, context)
+        with module:
+            return machine.emit_object(module)
 
-    def __init__(self, text: str, target: Target) -> None:
+
+class NativeFunction:
+    """The `kernel` in an object file. A call releases the GIL."""
+
+    def __init__(self, code: bytes, target: Target) -> None:
         with _LLVM_LOCK:
-            context = llvm.create_context()
-            engine = llvm.create_mcjit_compiler(*prepare(text, target, context))
+            context, machine = llvm.create_context(), _machine(target)
+            engine = llvm.create_mcjit_compiler(_parsed("", machine, context), machine)
             # The cycle collector frees in any order, and an engine that outlives its context
             # crashes. Held from here, neither is ever the collector's to free.
             weakref.finalize(self, _close, engine, context).atexit = False
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
             self.call = _SIGNATURE(engine.get_function_address("kernel"))
 
