@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 
 import jax
 import numpy as np
-import scipy.linalg
+import scipy  # which loads `linalg` when it is first used
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 from numpy.typing import ArrayLike

@@ -2,7 +2,7 @@
 non-symmetric eigensolver."""
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+import scipy  # which loads `sparse` when it is first used
 
 from .._model.equations import Equations
 from .arrays.laws import dense_laws
@@ -25,7 +25,8 @@ def reaches(pattern: np.ndarray) -> np.ndarray:
 
 
 def irreducible_blocks(pattern: np.ndarray) -> list[np.ndarray]:
-    count, labels = connected_components(pattern, connection="strong") if len(pattern) else (0, ())
+    connected = scipy.sparse.csgraph.connected_components
+    count, labels = connected(pattern, connection="strong") if len(pattern) else (0, ())
     return sorted((np.flatnonzero(labels == label) for label in range(count)), key=min)
 
 

@@ -9,8 +9,6 @@ from itertools import islice
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import dask
-
 from .._backends.kernel import Tick
 from .._errors import InputError, listing
 from .._point.job import Job
@@ -105,6 +103,8 @@ class Cluster:
 
     def _submit(self, function: Callable[..., worker.Report], *args: object) -> "Future":
         # A block of a table of points is large, but scattered data dies with its worker.
+        import dask  # slow, and a sweep with no cluster has no need of it
+
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
             return self._client.submit(function, *args, pure=False)
 

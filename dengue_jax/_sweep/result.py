@@ -17,6 +17,7 @@ from .._point.job import STIFF_FLAG, Job
 from .._point.scenarios import has_scenarios, labels_of
 from .._store.layout import Coordinate, Json, Layout
 from .._text import size_text
+from .._types import Dims
 from .grid import POINT, Grid
 from .identity.recipe import recipe_of, source_of, versions
 
@@ -103,7 +104,14 @@ def as_xarray(coords: Mapping[str, Coordinate]) -> dict[str, tuple[str, np.ndarr
 
 def to_dataset(layout: Layout, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
     variables = {
-        name: ((*layout.dims, *variable.dims), arrays[name], dict(variable.attrs))
+        name: _plain((*layout.dims, *variable.dims), arrays[name], variable.attrs)
         for name, variable in layout.variables.items()
     }
-    return xr.Dataset(variables, as_xarray(layout.coords), dict(layout.attrs))
+    coords = {name: _plain((x.dim,), x.values, x.attrs) for name, x in layout.coords.items()}
+    return xr.Dataset(variables, coords, dict(layout.attrs))
+
+
+def _plain(dims: Dims, array: np.ndarray, attrs: Mapping[str, object]) -> xr.Variable:
+    """To check an array, xarray imports dask's, which takes longer than a small sweep."""
+    needs_no_check = type(array) is np.ndarray and array.dtype.kind in "biufcU"
+    return xr.Variable(dims, array, dict(attrs), fastpath=needs_no_check)
