@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from .._data.readers.estimates import draw_columns
 from .._data.readers.points import read_points
 from .._data.tables.cells import is_numeric
 from .._data.tables.files import PathLike
@@ -78,13 +79,18 @@ class Grid:
         return f"<{self.size:,} points over {', '.join(self.labels)}>"
 
 
-def points(table: Mapping[str, ArrayLike] | pd.DataFrame | PathLike, **options: Any) -> Grid:
+def points(
+    table: Mapping[str, ArrayLike] | pd.DataFrame | xr.Dataset | PathLike, **options: Any
+) -> Grid:
     """A list of points to sweep, one a row, in place of all combinations.
 
     `table` is a dict of equally long columns, a DataFrame, or the path of a CSV, TSV or xlsx file
     (for which `options` are ``sheet``, ``encoding`` and ``decimal``). Each column is a parameter
     or ``initial_<compartment>``. The result has the dimension ``point``, along which a column of
     text becomes a coordinate, with ``_`` for any spaces and punctuation in its name.
+
+    The result of `posterior`, for one region, gives a point for each draw, with the values that it
+    held fixed and the population. Day 0 of the sweep is then the first day of the data.
     """
     if isinstance(table, str | os.PathLike):
         known = read_points.__kwdefaults__ or {}
@@ -93,6 +99,8 @@ def points(table: Mapping[str, ArrayLike] | pd.DataFrame | PathLike, **options: 
         table = read_points(table, **options)
     elif options:
         raise InputError(f"{', '.join(options)} applies only when the points come from a file.")
+    if isinstance(table, xr.Dataset) and "draw" in table.dims:
+        table = draw_columns(table)
     if not hasattr(table, "items"):
         raise InputError(f"points takes a dict, a DataFrame or a file's path, not {table!r:.60}.")
     names = [storable(name, spaces=False) for name, _ in table.items()]
