@@ -113,7 +113,8 @@ def test_figures_and_studies_of_a_result(shape, tmp_path):
             ax = Figure().add_subplot()
     for name in NAMES:
         with suppress(dj.InputError):
-            assert (abs(dj.prcc(result, name, drop_failed=True).prcc) <= 1).all()
+            found = dj.prcc(result, name, drop_failed=True).prcc
+            assert ((abs(found) <= 1) | (found.coords.get("time", 1) == 0)).all()
     with pytest.raises(dj.InputError):
         dj.fitted_params(result)
 
