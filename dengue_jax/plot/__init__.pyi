@@ -4,6 +4,7 @@ from ._long_run import chaos_map as chaos_map
 from ._long_run import orbit_diagram as orbit_diagram
 from ._planning import frontier as frontier
 from ._schedules import schedule as schedule
+from ._sensitivity import sensitivity as sensitivity
 from ._surveillance import region_map as region_map
 from ._surveillance import seasonal_profile as seasonal_profile
 from ._sweeps import heatmap as heatmap

@@ -172,7 +172,7 @@ def test_prcc_beside_text():
         (lambda: dj.sample({"a": stats.Normal(mu=0, sigma=-1)}, 8), "distribution of a"),
         (lambda: dj.sample({"a": stats.norm(np.arange(8))}, 8), "distribution of a"),
         (lambda: dj.sample({"a": (1, 0)}, 8), "low < high"),
-        (lambda: dj.sobol_indices(sir, {"beta": (0, 1)}, "I"), "not a scalar"),
+        (lambda: dj.sobol_indices(sir, {"beta": (0, 1)}, "endemic_eigenvalues"), "real numbers"),
         (lambda: dj.critical(sir, "beta", (0, 1), {"beta": [1]}), "being solved for"),
         (lambda: dj.critical(SEI_ASEI, "beta", (0, 2)), "out of range"),
     ],

@@ -1,12 +1,12 @@
 """Sobol indices: the share of an output's variance that each parameter explains."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import stats
 
 from ..._errors import InputError, warn
 from ..._model.model import Model
@@ -14,13 +14,22 @@ from ..._point.job import Job
 from ..._point.settings import whole_number
 from ..._store.tally import Tally
 from ..._sweep.grid import points
-from ..._sweep.result import check_fits_in_memory
+from ..._sweep.result import as_xarray, check_fits_in_memory
 from ..._types import Columns
 from ..checks import study_settings
 from .designs import MOST_POINTS, quantile_functions, unit_design
-from .variation import ROUNDING, check_varies, only_noise
+from .variation import (
+    ROUNDING,
+    by_parameter,
+    check_is_real,
+    in_elements,
+    only_noise,
+    varying_elements,
+)
 
 _RESAMPLES = 300
+_MOST_WEIGHTS = 2**22  # of resamples, held at once
+_NO_VARIANCE = 1e-12  # in a resample, as a share of the whole sample's
 _CHECKED_POINTS = 128
 _NUDGE = 1e-9  # of a range: enough to change the rounding, and nothing else
 # Shares of the variance that go away when the checked points are solved more exactly.
@@ -36,17 +45,21 @@ def sobol_indices(
     seed: int = 0,
     **options: Any,
 ) -> xr.Dataset:
-    """The share of a scalar output's variance that each parameter explains.
+    """The share of an output's variance that each parameter explains.
 
     It runs ``n * (len(ranges) + 2)`` points. `ranges` is as in `sample`, and `options` are those
     of `sweep`. If any point fails it raises, since leaving points out would bias the indices.
     It also raises if the output varies only by rounding or the solver's error.
 
+    An output along ``time``, or along a model's dims, has indices for each of its elements. They
+    are NaN for an element that does not vary, such as day 0.
+
     Returns
     -------
     xarray.Dataset
-        Along ``parameter``: ``first_order`` (alone) and ``total_order`` (with all interactions),
-        each with ``_low`` and ``_high`` ends of a 95% bootstrap interval.
+        Along ``parameter`` and the output's own dims: ``first_order`` (alone) and ``total_order``
+        (with all interactions), each with ``_low`` and ``_high`` ends of a 95% bootstrap
+        interval.
     """
     distributions, n = quantile_functions(ranges), whole_number("n", n, least=4, most=MOST_POINTS)
     count = len(distributions)
@@ -60,10 +73,12 @@ def sobol_indices(
         for i, (name, quantiles) in enumerate(distributions.items())
     }
     job = Job(model, columns, study_settings(options, outputs=[str(output)]))
-    if job.variables[output].dims:
-        raise InputError(
-            f"{output} is not a scalar output. Use a summary, such as a peak or a total."
-        )
+    check_is_real(output, job.variables[output].dtype)
+    dims = job.variables[output].dims
+    shape = [len(job.coords[dim].values) for dim in dims]
+    # The values, the terms of the estimates and their copies; then the resamples' indices.
+    size = 8 * math.prod(shape) * (10 * n * (count + 2) + 10 * _RESAMPLES * count)
+    check_fits_in_memory(size, "Use a smaller n, or fewer times with save_every.")
     result = job.at_points(columns)
     tally = Tally.of(result["status"])
     if tally.failed:
@@ -71,33 +86,56 @@ def sobol_indices(
             f"{tally.describe(points(columns).labels)}\nSobol indices need every point. Mend the "
             "cause, or narrow the ranges."
         )
-    values = result[output].astype(float)
-    check_varies(output, values, ROUNDING * np.abs(values))
+    values = result[output].astype(float).reshape(n * (count + 2), -1)
+    varies = varying_elements(output, values, ROUNDING * np.abs(values))
+    varies[varies] = np.ptp(values[: 2 * n, varies], axis=0) > 0  # A and B give the variance
     if output != "steps":
         moved = (a + _NUDGE * (0.5 - a))[:, :_CHECKED_POINTS]
         nudged = {name: f(u) for (name, f), u in zip(distributions.items(), moved, strict=True)}
-        _check_against_error(model, job, nudged, values)
-    # SciPy fails on a single parameter, so it is given one more, which has no effect.
-    values = np.append(values, values[:n]).reshape(count + 3, 1, n)
+        varies[varies] = _above_error(model, job, nudged, values, varies)
+    if not varies.any():
+        raise only_noise(output)
 
-    def indices(rows: np.ndarray) -> np.ndarray:
-        parts = values[..., rows]
-        found = stats.sobol_indices(func={"f_A": parts[0], "f_B": parts[1], "f_AB": parts[2:]}, n=n)
-        return np.array([found.first_order, found.total_order])[:, :count]
-
-    rng = np.random.default_rng(seed)
-    resampled = [indices(rng.integers(n, size=n)) for _ in range(_RESAMPLES)]
+    estimates, *resampled = _indices(values[:, varies].reshape(count + 2, n, -1), seed)
     low, high = np.quantile(resampled, [0.025, 0.975], axis=0)
-    variables = {}
-    for order, *estimates in zip(("first", "total"), indices(np.arange(n)), low, high, strict=True):
-        meaning = f"{order}-order Sobol index of {output}"
-        for suffix, numbers in zip(("", "_low", "_high"), estimates, strict=True):
-            variables[f"{order}_order{suffix}"] = ("parameter", numbers, {"long_name": meaning})
-    return xr.Dataset(variables, {"parameter": np.array(list(distributions), object)})
+    found = {
+        f"{order}_order{suffix}": numbers[i]
+        for i, order in enumerate(("first", "total"))
+        for suffix, numbers in (("", estimates), ("_low", low), ("_high", high))
+    }
+    like = xr.DataArray(np.empty(shape), as_xarray({dim: job.coords[dim] for dim in dims}), dims)
+    indices = by_parameter(found, list(distributions), varies, like)
+    for name in found:
+        indices[name].attrs["long_name"] = f"{name.partition('_')[0]}-order Sobol index of {output}"
+    return indices
 
 
-def _check_against_error(model: Model, job: Job, nudged: Columns, values: np.ndarray) -> None:
-    """Solve the first points again, more exactly, to see how much of the variance is error."""
+def _indices(values: np.ndarray, seed: int) -> np.ndarray:
+    """First and total order, by parameter and element: of the sample, then of each resample.
+
+    These are the estimates of Saltelli et al. (2010), as in SciPy. They are made of means over the
+    rows, so all the resamples of all the elements are one product of matrices.
+    """
+    n, rng = values.shape[1], np.random.default_rng(seed)
+    values = (values - values[:2].mean(axis=(0, 1))) / np.ptp(values[:2], axis=(0, 1))
+    values /= values[:2].std(axis=(0, 1))
+    a, b, change = values[0], values[1], values[2:] - values[0]
+    terms = np.concatenate([[(a + b) / 2, (a**2 + b**2) / 2], change, b * change, change**2 / 2])
+    means, batch = [terms.mean(axis=1, keepdims=True)], max(1, _MOST_WEIGHTS // n)
+    for done in range(0, _RESAMPLES, batch):
+        draws = (rng.integers(n, size=n) for _ in range(min(batch, _RESAMPLES - done)))
+        means.append(np.array([np.bincount(rows, minlength=n) / n for rows in draws]) @ terms)
+    (mean, square), rest = np.split(np.concatenate(means, axis=1), [2])
+    shift, product, total = np.split(rest, 3)
+    variance = square - mean**2
+    variance[variance < _NO_VARIANCE] = np.inf
+    return np.moveaxis(np.array([product - mean * shift, total]) / variance, 2, 0)
+
+
+def _above_error(
+    model: Model, job: Job, nudged: Columns, values: np.ndarray, varies: np.ndarray
+) -> np.ndarray:
+    """Solve the first points again, more exactly, to see whose variance is not mostly error."""
     output, limits = job.outputs[0].name, job.limits
     finer = replace(
         job.settings,
@@ -106,12 +144,15 @@ def _check_against_error(model: Model, job: Job, nudged: Columns, values: np.nda
         dt=None if job.settings.method.adaptive else limits.dt / 4,
     )
     again = Job(model, nudged, finer).at_points(nudged)[output].astype(float)
-    errors = (again - values[: len(again)])[np.isfinite(again)]
-    share = errors.var() / values.var() if errors.size else 0
-    if share > _MOSTLY_ERROR:
-        raise only_noise(output)
-    if share > _SOME_ERROR:
+    again, values = again.reshape(len(again), -1)[:, varies], values[:, varies]
+    scale = np.ptp(values, axis=0)  # the square of a deep trough would underflow
+    errors = np.ma.masked_invalid((again - values[: len(again)]) / scale)
+    share = np.ma.filled(errors.var(axis=0), 0) / (values / scale).var(axis=0)
+    real = share <= _MOSTLY_ERROR
+    if (doubtful := share[real & (share > _SOME_ERROR)]).size:
         warn(
-            f"About {share:.0%} of the variance of {output} is the solver's error, which the "
+            f"{'About' if doubtful.size == 1 else 'Up to'} {doubtful.max():.0%} of the variance of "
+            f"{output}{in_elements(doubtful.size, varies.size)} is the solver's error, which the "
             "indices count as an effect. Lower rtol or dt."
         )
+    return real
