@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: sweep test test-lowest check-kernels bench
+.PHONY: sweep test test-lowest check-kernels bench docs pictures
 
 sweep: .venv/installed
 	$(BIN)/python sweeps/control_grid.py
@@ -27,6 +27,16 @@ check-kernels: .venv/installed-dev
 
 bench: .venv/installed-bench
 	set -e; for name in throughput registers engine analyses large_models large_analyses events storage fitting chance; do $(BIN)/python benchmarks/$$name.py; done
+
+# Any warning fails it, a broken link included.
+docs: .venv/installed-docs
+	rm -rf site
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs site
+
+# ONLY names pictures or pages, as in ONLY="frontier r0.md". DATA holds the gallery's downloads.
+DATA ?= data
+pictures: .venv/installed
+	$(BIN)/python tools/pictures.py --data "$(DATA)" $(ONLY)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dengue_jax needs Python 3.11 or later: make PYTHON=python3.12")'
