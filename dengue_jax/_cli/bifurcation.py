@@ -1,10 +1,17 @@
 """``dengue-jax bifurcation``."""
 
 import argparse
+from typing import TYPE_CHECKING, Any
 
-from .._errors import InputError
+from .._errors import InputError, unknown_name
 from .._text import table
 from . import options
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+
+    from .._model.model import Model
 
 
 def add_parser(commands: argparse._SubParsersAction) -> None:
@@ -12,7 +19,7 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
         "bifurcation",
         help="draw an orbit diagram over one parameter, or a chaos map over two",
         description="Draw an orbit diagram with its Lyapunov exponent (one --vary), "
-        "or a map of periods and chaos (two).",
+        "or a map of periods and chaos (two). Continuation can be laid over either.",
         epilog="Example: dengue-jax bifurcation seasonal_eip --vary epsilon=0:1:1000 "
         "--plot out.png",
     )
@@ -39,25 +46,107 @@ def add_parser(commands: argparse._SubParsersAction) -> None:
     parser.add_argument("--plot", metavar="FILE", help="the figure to write")
     parser.add_argument("--store", metavar="PATH", help="also keep the result in a zarr store")
     parser.add_argument("--overwrite", action="store_true", help="replace the sweep in the store")
+    group = parser.add_argument_group(
+        "continuation", "With ranges given as FIRST:LAST, with no COUNT, no runs are made."
+    )
+    for flag, text in (
+        ("--branches", "follow equilibria or forced orbits along one parameter"),
+        ("--cycles", "as --branches, with the cycles born at Hopf points"),
+        ("--curves", "follow bifurcations in two parameters"),
+    ):
+        group.add_argument(flag, action="store_true", help=text)
+    group.add_argument("--periods", type=int, metavar="N", help="forcing periods in the orbit")
+    group.add_argument("--doublings", type=int, metavar="N", help="period doublings to switch at")
+    group.add_argument("--scans", type=int, metavar="N", help="lines each way that find the curves")
     options.add_solver_options(parser)
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
-    import numpy as np
-
-    from .. import plot
-    from .._sweep.sweep import sweep
-
+    follows = args.branches or args.cycles or args.curves
+    bare = [follows and text.count(":") == 1 for text in args.vary]
+    if any(bare) and (not all(bare) or args.store):
+        raise InputError("Runs, and so --store, need every range as FIRST:LAST:COUNT.")
+    if any(bare):
+        args.vary = [f"{text}:2" for text in args.vary]
     model, axes = options.model_from(args.model), options.axes_from(args)
     if len(axes) not in (1, 2) or min(map(len, axes.values())) < 2:
         raise InputError("Give one or two ranges, such as --vary epsilon=0:1:1000.")
+    _check_continuation(args, len(axes))
     shown = args.output or f"yearly_peak_{next(iter(model.infected or model.compartments))}"
     if not shown.startswith(("strobe_", "yearly_peak_")):
         raise InputError(
             f"--output must be strobe_X or yearly_peak_X for a compartment X, not {shown}."
         )
-    figure = args.plot and options.figure_for(args.plot, (7.6, 5.4))
+    compartment = shown.removeprefix("strobe_" if shown.startswith("strobe_") else "yearly_peak_")
+    if follows and compartment not in model.compartments:
+        raise unknown_name("compartment", compartment, model.compartments)
+    figure = args.plot and options.figure_for(args.plot, (8.6 if follows else 7.6, 5.4))
+    followed = _followed(args, model, axes) if follows else None
+    runs = None if any(bare) else _runs(args, model, axes, shown)
+    if figure:
+        ax = figure.add_subplot()
+        if runs is not None:
+            _draw_runs(runs, shown if len(axes) == 1 else None, ax)
+        if followed is not None:
+            _draw_followed(followed, compartment, shown.startswith("strobe_"), ax)
+        figure.savefig(args.plot)
+        print(f"Wrote {args.plot}")
+    is_lost = (
+        followed is not None and followed["curve_lost" if args.curves else "branch_lost"].any()
+    )
+    return int(bool(is_lost) or (runs is not None and bool(runs.status.any())))
+
+
+def _check_continuation(args: argparse.Namespace, ranges: int) -> None:
+    if (args.branches or args.cycles) and (ranges == 2 or args.curves):
+        raise InputError("--branches and --cycles take one --vary. For two, use --curves alone.")
+    if args.curves and ranges == 1:
+        raise InputError("--curves takes two --vary. For one, use --branches or --cycles.")
+    if args.scans is not None and not args.curves:
+        raise InputError("--scans needs --curves.")
+    lengths = args.periods is not None or args.doublings is not None
+    if lengths and not (args.branches or args.cycles or args.curves):
+        raise InputError("--periods and --doublings need --branches, --cycles or --curves.")
+
+
+def _followed(args: argparse.Namespace, model: "Model", axes: dict[str, Any]) -> "xr.Dataset":
+    from .._studies.continuation.curves.study import bifurcation_curves
+    from .._studies.continuation.study import continuation
+
+    if any(isinstance(values, dict) for values in axes.values()):
+        raise InputError("Continuation needs ranges of numbers, not scenarios.")
+    bounds = {
+        name: sorted((min(x), max(x)), reverse=bool(x[0] > x[-1])) for name, x in axes.items()
+    }
+    names = ("periods", "doublings", "scans", "max_step", "backend", "devices")
+    given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    given["params"] = options.params_from(args, model, axes)
+    if args.curves:
+        result = bifurcation_curves(model, bounds, **given)
+        pairs = zip(result.curve_kind.values, result.curve_end.values, strict=True)
+        print(table(["curve", "ends"], [list(pair) for pair in pairs]), end="\n\n")
+        columns = {name: result[f"event_{name}"] for name in bounds}
+    else:
+        ((name, along),) = bounds.items()
+        result = continuation(model, name, along, cycles=args.cycles, **given)
+        columns = {name: result.event_value, "period (days)": result.event_period}
+        columns["direction"] = result.event_direction + result.get("event_criticality", "")
+    cells = zip(result.event_kind.values, *(x.values for x in columns.values()), strict=True)
+    rows = [
+        [x if isinstance(x, str) else f"{x:.8g}".replace("nan", "") for x in row] for row in cells
+    ]
+    print(table(["event", *columns], rows) if rows else "No event was found.", end="\n\n")
+    return result
+
+
+def _runs(
+    args: argparse.Namespace, model: "Model", axes: dict[str, Any], shown: str
+) -> "xr.Dataset":
+    import numpy as np
+
+    from .._sweep.sweep import sweep
+
     result = sweep(
         model,
         axes,
@@ -76,19 +165,28 @@ def run(args: argparse.Namespace) -> int:
     ]
     rows.append(["positive exponent", f"{int((result.lyapunov > 0).sum()):,}"])
     print(table(["long-run behaviour", "points"], rows))
-    if figure:
-        if len(axes) == 2:
-            plot.chaos_map(result, ax=figure.add_subplot())
-        else:
-            alive = result[shown].where(result.period >= 0)
-            low, high = float(alive.min()), float(alive.max())
-            spans_decades = 0 < 100 * low < high
-            plot.orbit_diagram(
-                result.assign({shown: alive}) if spans_decades else result,
-                shown,
-                log=spans_decades,
-                ax=figure.add_subplot(),
-            )
-        figure.savefig(args.plot)
-        print(f"Wrote {args.plot}")
-    return int(result.status.any())
+    return result
+
+
+def _draw_runs(result: "xr.Dataset", shown: str | None, ax: "Axes") -> None:
+    from .. import plot
+
+    if shown is None:
+        plot.chaos_map(result, ax=ax)
+        return
+    alive = result[shown].where(result.period >= 0)
+    spans_decades = 0 < 100 * float(alive.min()) < float(alive.max())
+    result = result.assign({shown: alive}) if spans_decades else result
+    plot.orbit_diagram(result, shown, log=spans_decades, ax=ax)
+
+
+def _draw_followed(result: "xr.Dataset", compartment: str, is_strobe: bool, ax: "Axes") -> None:
+    from .. import plot
+
+    if "curve" in result.dims:
+        plot.curves(result, ax=ax)
+        return
+    is_forced = "period_days" in result.attrs
+    plot.branches(
+        result, f"peak_{compartment}" if is_forced and not is_strobe else compartment, ax=ax
+    )

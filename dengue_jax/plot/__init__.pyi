@@ -1,4 +1,5 @@
 from ._branches import branches as branches
+from ._curves import curves as curves
 from ._fits import fitted_cases as fitted_cases
 from ._long_run import chaos_map as chaos_map
 from ._long_run import orbit_diagram as orbit_diagram

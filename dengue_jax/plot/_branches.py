@@ -1,5 +1,6 @@
 """The branch diagram of a continuation."""
 
+from collections.abc import Iterator
 from itertools import groupby
 from typing import Any
 
@@ -12,11 +13,34 @@ from .._errors import InputError
 from ._common import axes, label, variable
 
 _COLOURS = ("#08306b", "#d94801", "#238b45", "#6a51a3", "#a50f15")
+_BEHIND = "0.68"
 _MARKERS = {"branch_point": "s", "fold": "o", "hopf": "^", "period_doubling": "D", "torus": "*"}
-_STYLES: dict[bool, dict[str, Any]] = {
+STYLES: dict[bool, dict[str, Any]] = {
     True: {"linestyle": "-", "linewidth": 1.8},
     False: {"linestyle": "--", "linewidth": 1.1},
 }
+_SPELLINGS = {
+    "hopf": "Hopf point",
+    "bogdanov_takens": "Bogdanov-Takens",
+    "generalised_hopf": "generalised Hopf",
+    "zero_hopf": "zero-Hopf",
+    "hopf_hopf": "Hopf-Hopf",
+    "resonance_1_1": "1:1 resonance",
+    "resonance_1_2": "1:2 resonance",
+}
+
+
+def spelt(kind: str) -> str:
+    return _SPELLINGS.get(kind, kind.replace("_", " "))
+
+
+def pieces(stable: np.ndarray) -> Iterator[tuple[bool, slice]]:
+    """The stretches that are stable or not. One that ends on an event goes by its other end."""
+    first = 0
+    for holds, run in groupby((stable[1:] | stable[:-1]).tolist()):
+        part = slice(first, first + len(list(run)) + 1)
+        yield holds, part
+        first = part.stop - 1
 
 
 def branches(result: xr.Dataset, name: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -28,11 +52,12 @@ def branches(result: xr.Dataset, name: str | None = None, *, ax: Axes | None = N
         What `continuation` returned.
     name
         The variable to draw. By default the first infected compartment, or else the first of
-        all; for orbits, its peak.
+        all; for forced orbits, its peak. A cycle is drawn by a compartment's lowest and highest
+        values, or by just one for a name such as ``peak_I``. ``period`` can be drawn too.
     ax
-        Where to draw. By default a new figure.
+        Where to draw. By default a new figure. Over an `orbit_diagram`, its dots turn grey.
     """
-    if not isinstance(result, xr.Dataset) or "event_kind" not in result:
+    if not isinstance(result, xr.Dataset) or "event_value" not in result:
         raise InputError("A branch diagram needs the Dataset that dj.continuation returns.")
     if (
         not result.sizes.get("step")
@@ -45,53 +70,70 @@ def branches(result: xr.Dataset, name: str | None = None, *, ax: Axes | None = N
         result = result.expand_dims("branch").assign(
             {key: data for key, data in result.items() if "event" in data.dims}
         )
+    has_cycles = "event_criticality" in result
     if name is None:
         name = [*result.attrs["infected"].split(), str(next(iter(result)))][0]
-        name = f"peak_{name}" if "multipliers" in result else name
+        name = f"peak_{name}" if "multipliers" in result and not has_cycles else name
     if str(name) in result and result[name].dims != ("branch", "step"):
         raise InputError(f"{name} is not one number along each branch. Name a compartment.")
     y = variable(result, name)
     x, ax = result[result.attrs["parameter"]].broadcast_like(y), axes(ax, (7.6, 4.4))
-    periods = result.branch_periods.values
+    is_overlay, periods = bool(ax.get_ylabel()) and ax.has_data(), result.branch_periods.values
+    for line in ax.lines if is_overlay else ():
+        if line.get_rasterized():  # the dots of an orbit diagram, which share the first colour
+            line.set_color(_BEHIND)
     colours = {k: _COLOURS[i % len(_COLOURS)] for i, k in enumerate(np.unique(periods))}
     drawn = set()
-    for xs, ys, stable, k in zip(x.values, y.values, result.stable.values, periods, strict=True):
-        count, first = np.isfinite(xs).sum(), 0
-        # An event is itself neutral, so a piece that ends on one is judged by its other end.
-        for holds, run in groupby((stable[1:count] | stable[: count - 1]).tolist()):
-            part = slice(first, first + len(list(run)) + 1)
-            ax.plot(xs[part], ys[part], color=colours[k], **_STYLES[holds])
-            first = part.stop - 1
-            drawn.add(holds)
+    sides = [y]
+    if has_cycles and f"peak_{name}" in result:
+        sides = [result[f"peak_{name}"], result[f"min_{name}"]]
+    for i, (xs, stable, k) in enumerate(zip(x.values, result.stable.values, periods, strict=True)):
+        for ys in (side.values[i] for side in sides[: 2 if k else 1]):
+            for holds, part in pieces(stable[np.isfinite(xs)]) if np.isfinite(ys).any() else ():
+                ax.plot(xs[part], ys[part], color=colours[k], **STYLES[holds])
+                drawn.add(holds)
     shade = _COLOURS[0] if len(colours) == 1 else "0.3"
     keys = [
-        Line2D([], [], color=shade, label="stable" if holds else "unstable", **_STYLES[holds])
+        Line2D([], [], color=shade, label="stable" if holds else "unstable", **STYLES[holds])
         for holds in sorted(drawn, reverse=True)
     ]
     if len(colours) > 1:
-        keys += [Line2D([], [], color=c, label=f"period {k}") for k, c in colours.items()]
-    keys += _mark_events(ax, result, y)
+        keys += [Line2D([], [], color=c, label=_length(k, has_cycles)) for k, c in colours.items()]
+    keys += _mark_events(ax, result, sides[0])
     ax.legend(handles=keys, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
-    ax.set(xlabel=label(result[result.attrs["parameter"]]), ylabel=label(y))
+    ax.set_ylabel(label(y))
+    if len(ax.get_shared_x_axes().get_siblings(ax)) == 1 or not is_overlay:
+        ax.set_xlabel(label(result[result.attrs["parameter"]]))
     return ax
+
+
+def _length(periods: int, has_cycles: bool) -> str:
+    if not has_cycles:
+        return f"period {periods}"
+    return {0: "equilibrium", 1: "cycle"}.get(periods, f"cycle of {periods} turns")
 
 
 def _mark_events(ax: Axes, result: xr.Dataset, y: xr.DataArray) -> list[Line2D]:
     kept = result.event_branch.isin(result.branch.values) & (result.event_step < y.sizes["step"])
     shown = result.isel(event=kept.values)
     heights = y.sel(branch=shown.event_branch).isel(step=shown.event_step).values
-    kinds = list(zip(shown.event_kind.values, shown.event_direction.values, strict=True))
+    ways = shown.event_direction.values
+    if "event_criticality" in shown:
+        ways = [a or b for a, b in zip(ways, shown.event_criticality.values, strict=True)]
+    if y.name == "period":  # which an equilibrium lacks, though its Hopf points have one
+        heights = np.where(np.isnan(heights), shown.event_period.values, heights)
+    kinds = list(zip(shown.event_kind.values, ways, strict=True))
     keys = []
     for kind, direction in dict.fromkeys(kinds):
         chosen = [pair == (kind, direction) for pair in kinds]
-        text = "Hopf point" if kind == "hopf" else kind.replace("_", " ")
+        text = spelt(kind)
         keys += ax.plot(
             shown.event_value.values[chosen],
             heights[chosen],
             linestyle="",
             marker=_MARKERS[kind],
             markersize=11 if kind == "torus" else 7,
-            markerfacecolor="black" if direction == "backward" else "white",
+            markerfacecolor="black" if direction in ("backward", "subcritical") else "white",
             markeredgecolor="black",
             label=f"{text} ({direction})" if direction else text,
             zorder=3,

@@ -11,11 +11,9 @@ from scipy.sparse.linalg import splu
 
 from ..._analysis.spectra import NOTHING
 from ..._analysis.structure import TINY
-from .problem import Failure, Linear, Problem, one_signed
+from .problem import STATE_WEIGHT, Failure, Linear, Problem, one_signed
 from .spectrum import Spectrum, spectrum
 
-# In arclength, a state changing by its own size counts as a tenth of the parameter's range.
-_STATE_WEIGHT = 0.1
 # From this size LAPACK starts threads, which on a busy machine made a call ten times slower.
 _SPARSE_FROM = 100
 _SINGULAR = 1e-15  # a reciprocal condition number at which rounding is all that is left
@@ -45,23 +43,31 @@ class Point(NamedTuple):
 
 
 def solve(matrix: np.ndarray, right_side: np.ndarray) -> np.ndarray:
-    """The solution, or the shortest one where solutions are not isolated."""
-    rows = np.abs(matrix).max(axis=1)
+    """The solution, or the shortest one where solutions are not isolated.
+
+    With more equations than unknowns it is the best fit, and the rows must come scaled.
+    """
+    is_square = matrix.shape[0] == matrix.shape[1]
+    rows = np.abs(matrix).max(axis=1) if is_square else np.ones(len(matrix))
     rows[rows == 0] = 1
     matrix, right_side = matrix / rows[:, None], right_side / rows
     if not np.isfinite(matrix).all() or not np.isfinite(right_side).all():
         raise Failure("Newton's method diverged")
     columns = np.maximum(np.abs(matrix).max(axis=0), TINY)
-    if len(matrix) < _SPARSE_FROM:
+    if is_square and len(matrix) < _SPARSE_FROM:
         factors, swaps, singular = lapack.dgetrf(matrix / columns)
         if not singular and lapack.dgecon(factors, 1.0)[0] > _SINGULAR:
             return lapack.dgetrs(factors, swaps, right_side)[0] / columns
-    else:
+    elif is_square:
         with suppress(RuntimeError):  # exactly singular
             sparse = splu(csc_array(matrix / columns))
             if np.abs(sparse.U.diagonal()).min() > _SINGULAR:
                 return sparse.solve(right_side) / columns
     return np.linalg.lstsq(matrix, right_side, rcond=10 * _SINGULAR)[0]
+
+
+def _filled(first: np.ndarray, size: int, rest: bool) -> np.ndarray:
+    return np.append(first, np.full(size - first.size, rest))
 
 
 @dataclass(frozen=True)
@@ -86,9 +92,9 @@ class Curve:
 
     def weights(self, u: np.ndarray) -> np.ndarray:
         """The arclength of a change is the Euclidean length of its product with these."""
-        count = len(self.problem.nodes(u))
-        states = np.tile(_STATE_WEIGHT / self.sizes(u), count) / np.sqrt(len(u) - 1)
-        return np.append(states, 1 / self.problem.width)
+        x = self.problem.nodes(u)
+        states = np.tile(STATE_WEIGHT / self.sizes(u), len(x)) / np.sqrt(x.size)
+        return np.append(states, self.problem.tail_weights(u))
 
     def length(self, u: np.ndarray, change: np.ndarray) -> float:
         return float(np.linalg.norm(self.weights(u) * change))
@@ -119,20 +125,21 @@ class Curve:
         )
         cancelled = np.abs(x + dx).max(axis=0) < residue
         new = np.where(cancelled | (positive & (new < 0)), 0, new)
-        return np.append(new, u[-1] + change[-1])
+        return self.problem.with_nodes(u + change, new)
 
     def _bordered(
         self, u: np.ndarray, linear: Linear, normal: np.ndarray, right_side: np.ndarray
     ) -> np.ndarray:
         """Absent compartments are left out, so their branch points are not singular."""
-        free = np.append(np.tile(~linear.absent, len(linear.blocks)), True)
+        present = np.tile(~linear.absent, len(linear.blocks))
+        rows, free = (_filled(present, len(x), True) for x in (right_side, u))
         scales, result = self.scales(u)[free], np.zeros(len(u))
-        matrix = np.vstack([linear.matrix, normal])[np.ix_(free, free)]
-        result[free] = scales * solve(matrix * scales, right_side[free])
+        matrix = np.vstack([linear.matrix, normal])[np.ix_(rows, free)]
+        result[free] = scales * solve(matrix * scales, right_side[rows])
         return result
 
     def point(self, u: np.ndarray, linear: Linear, normal: np.ndarray) -> Point:
-        tangent = self._bordered(u, linear, normal, np.append(np.zeros(len(u) - 1), 1))
+        tangent = self._bordered(u, linear, normal, np.append(0 * linear.residual, 1))
         if not tangent.any():
             raise Failure("the branch has no direction")
         return Point(u, tangent, spectrum(self.problem, u, linear, self.scales(u)), linear.absent)
@@ -142,18 +149,22 @@ class Curve:
         u: np.ndarray,
         across: np.ndarray | None = None,
         *,
+        held: int = -1,
         distant: bool = False,
         logarithmic: bool = False,
     ) -> Point:
-        """Newton's method, at right angles to `across` or else with the parameter fixed."""
-        held = np.append(np.zeros(len(u) - 1), 1)
-        normal = held if across is None else self.weights(u) ** 2 * across
-        exact, noise, settled = _ORBIT_TOLERANCES if self.problem.forced else _FIELD_TOLERANCES
+        """Newton's method, at right angles to `across` or else with `u[held]` fixed."""
+        normal = np.eye(1, len(u), held % len(u))[0]
+        if across is not None:
+            normal = self.weights(u) ** 2 * across
+        exact, noise, settled = _ORBIT_TOLERANCES if self.problem.shoots else _FIELD_TOLERANCES
         guess, before = u, np.inf
         for iteration in range(60 if distant else 10):
             linear, scales = self.problem.linearise(u, logarithmic), self.scales(u)
             turnover = (np.abs(linear.matrix[:, :-1]) * scales[:-1]).sum(axis=1)
             turnover += np.abs(linear.matrix[:, -1] * u[-1])
+            if len(turnover) >= len(u):  # as in `solve`
+                turnover[:] = 1
             error = np.max(np.abs(linear.residual) / np.maximum(turnover, TINY))
             if error < exact or before / 4 < error < noise:
                 return self.point(u, linear, normal)._replace(iterations=iteration)
@@ -161,7 +172,7 @@ class Curve:
                 break
             gap = normal @ (guess - u)
             step = self._bordered(u, linear, normal, np.append(-linear.residual, gap))
-            step[-1] *= across is not None
+            step[held] *= across is not None
             size = np.max(np.abs(step) / scales)
             if size < settled and error < _LOOSELY * noise:
                 point = self.point(u, linear, normal)
@@ -178,7 +189,7 @@ class Curve:
         amplitudes = self.problem.amplitudes(point.u)
         traces = (amplitudes > 0) & (amplitudes < _CANCELLED * self.problem.floor)
         if traces.any():
-            u = np.append(np.where(traces, 0, self.problem.nodes(point.u)), point.value)
+            u = self.problem.with_nodes(point.u, np.where(traces, 0, self.problem.nodes(point.u)))
             with suppress(Failure):
                 if (exact := self.correct(u, across)).absent[traces].any():
                     return exact
@@ -189,7 +200,7 @@ class Curve:
         chord, s = self.length(a.u, b.u - a.u), fraction
         x = self.problem.nodes(a.u)
         troughs = one_signed(x) & (np.abs(x) < _TROUGH * self.problem.amplitudes(a.u))
-        logs = np.append(troughs, False) & (b.u / a.u > 0)
+        logs = _filled(troughs, len(a.u), False) & (b.u / a.u > 0)
         (y0, d0), (y1, d1) = (
             (
                 np.where(logs, np.log(p.u / a.u), p.u),
@@ -213,7 +224,7 @@ class Curve:
             reached = self.correct(guess, tangent)
         except Failure:
             return False
-        offset = reached.u - target
+        offset = reached.u - self.problem.aligned(target, reached.u)
         offset -= self.unit(reached) * (
             (self.weights(reached.u) ** 2 * self.unit(reached)) @ offset
         )

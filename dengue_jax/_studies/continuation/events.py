@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .curve import Curve, Point
-from .problem import SEGMENTS, Failure, Problem
+from .problem import Failure, Problem
 from .spectrum import Spectrum, spectrum
 
 _HALVINGS = 8  # after which interpolation is as good as correcting, which is singular at the end
@@ -22,7 +22,7 @@ _LOCATED = 1e-11, 1e-6  # of a step
 _TOGETHER = 1e-3  # of a step; crossings of one kind that are nearer are one event
 _TURNS = 1e-3  # of an eigenvalue's change over the step: a smaller imaginary part is rounding
 _REAL = 1e-5  # radians; a multiplier this near the real axis is on it
-_HALVED = 1e-3  # the relative gap within which an orbit at a pitchfork repeats halfway
+HALVED = 1e-3  # the relative gap within which an orbit at a pitchfork repeats halfway
 
 
 @dataclass(eq=False)
@@ -33,6 +33,10 @@ class Event:
     unstable_side: float = 0.0  # 1 if those modes grow at higher values, -1 if at lower
     period: float = np.nan
     direction: str = ""
+    exponent: complex = 0j  # of the mode that is neutral
+    doubt: str = ""  # why its kind is not sure
+    criticality: str = ""
+    lyapunov: float = np.nan
 
     @property
     def is_rough(self) -> bool:
@@ -42,11 +46,18 @@ class Event:
         return not self.groups
 
 
+def turning(curve: Curve, a: Point, b: Point) -> tuple[bool, bool]:
+    """Whether the parameter turns back, and whether it moves too little for that to be sure."""
+    if len(curve.problem.free) > 1:
+        return False, True  # in a plane, a turn of one parameter means nothing
+    slopes = curve.unit(a)[-1], curve.unit(b)[-1]
+    upright = max(np.abs(slopes)) < _UPRIGHT[curve.problem.shoots] * curve.problem.width
+    return slopes[0] * slopes[1] < 0, upright
+
+
 def events_between(curve: Curve, a: Point, b: Point, depth: int = 0) -> list[Event]:
     crosses = a.spectrum.unstable != b.spectrum.unstable
-    slopes = curve.unit(a)[-1], curve.unit(b)[-1]
-    turns = slopes[0] * slopes[1] < 0
-    upright = max(np.abs(slopes)) < _UPRIGHT[curve.problem.forced] * curve.problem.width
+    turns, upright = turning(curve, a, b)
     if not crosses and (upright or not turns):
         return []
     if depth < (_HALVINGS if crosses else _HALVINGS_AT_A_PITCHFORK):
@@ -57,19 +68,19 @@ def events_between(curve: Curve, a: Point, b: Point, depth: int = 0) -> list[Eve
                 if not middle.spectrum.is_singular or a.spectrum.is_singular:
                     halves = ((a, middle), (middle, b))
                     return [x for half in halves for x in events_between(curve, *half, depth + 1)]
-    return _crossings(curve, a, b, turns) if crosses else [_pitchfork(curve, a, b)]
+    return crossings(curve, a, b, turns) if crosses else [pitchfork(curve, a, b)]
 
 
 def _spectrum_at(curve: Curve, u: np.ndarray) -> Spectrum:
     return spectrum(curve.problem, u, curve.problem.linearise(u), curve.scales(u))
 
 
-def _point_at(curve: Curve, a: Point, b: Point, fraction: float) -> Point:
+def point_at(curve: Curve, a: Point, b: Point, fraction: float) -> Point:
     u, tangent = curve.between(a, b, fraction)
     return Point(u, tangent, _spectrum_at(curve, u), a.absent & b.absent, is_event=True)
 
 
-def _crossings(curve: Curve, a: Point, b: Point, turns: bool) -> list[Event]:
+def crossings(curve: Curve, a: Point, b: Point, turns: bool) -> list[Event]:
     def growth(fraction: float, rank: int, level: float = 0) -> float:
         if fraction in (0, 1):
             return (b if fraction else a).spectrum.exponents[rank].real - level
@@ -86,9 +97,9 @@ def _crossings(curve: Curve, a: Point, b: Point, turns: bool) -> list[Event]:
         level = noise if min(first, last) > -noise else 0
         fraction = float(abs(last) < abs(first))
         if (first - level) * (last - level) < 0:
-            tolerance = _LOCATED[curve.problem.forced]
+            tolerance = _LOCATED[curve.problem.shoots]
             fraction = brentq(growth, 0, 1, (rank, level), xtol=tolerance, disp=False)
-        point = _point_at(curve, a, b, fraction)
+        point = point_at(curve, a, b, fraction)
         exponent = point.spectrum.exponents[rank]
         kind = _kind(curve.problem, exponent, max(abs(first), abs(last)), turns)
         twins = [x for at, x in found if x.kind == kind and abs(at - fraction) < _TOGETHER]
@@ -97,36 +108,31 @@ def _crossings(curve: Curve, a: Point, b: Point, turns: bool) -> list[Event]:
             twins[0].groups.append(twins[0].point.spectrum.groups[rank])
         else:
             period = 2 * np.pi / abs(exponent.imag) if kind == "hopf" else np.nan
-            found.append(
-                (fraction, Event(kind, point, [point.spectrum.groups[rank]], side, period))
-            )
+            groups = [point.spectrum.groups[rank]]
+            found.append((fraction, Event(kind, point, groups, side, period, exponent=exponent)))
     return [event for _, event in sorted(found, key=lambda pair: pair[0])]
 
 
 def _kind(problem: Problem, exponent: complex, change: float, turns: bool) -> str:
     # Rounding splits a double real eigenvalue into a pair, though by little beside its `change`.
     angle, real = abs(exponent.imag), "fold" if turns else "branch_point"
-    if not problem.forced:
+    if not problem.shoots:
         return "hopf" if angle > _TURNS * change else real
     if angle < _REAL:
         return real
     return "period_doubling" if angle > np.pi - _REAL else "torus"
 
 
-def _pitchfork(curve: Curve, a: Point, b: Point) -> Event:
+def pitchfork(curve: Curve, a: Point, b: Point) -> Event:
     """A turn with no change of stability: the branch is the side arm of another."""
     fraction = brentq(lambda s: curve.between(a, b, s)[1][-1], 0, 1)
-    point = _point_at(curve, a, b, fraction)
-    periods = curve.problem.periods(point.u)
-    halves = periods and periods % 2 == 0 and repeats_after(curve, point.u, periods // 2, _HALVED)
+    point, problem = point_at(curve, a, b, fraction), curve.problem
+    periods = problem.periods(point.u)
+    divides = periods % 2 == 0 if problem.forced else problem.shoots
+    halves = divides and repeats_after(curve, point.u, periods / 2, HALVED)
     return Event("period_doubling" if halves else "branch_point", point)
 
 
-def shifted(problem: Problem, u: np.ndarray, periods: int) -> np.ndarray:
-    """The same orbit, starting some periods later."""
-    return np.append(np.roll(problem.nodes(u), -SEGMENTS * periods, axis=0), u[-1])
-
-
-def repeats_after(curve: Curve, u: np.ndarray, periods: int, tolerance: float) -> bool:
-    gaps = curve.problem.amplitudes(shifted(curve.problem, u, periods) - u)
+def repeats_after(curve: Curve, u: np.ndarray, periods: float, tolerance: float) -> bool:
+    gaps = curve.problem.amplitudes(curve.problem.shifted(u, periods) - u)
     return bool(np.all(gaps < tolerance * curve.sizes(u)))

@@ -7,12 +7,13 @@ import numpy as np
 
 from .curve import Curve, Point
 from .events import Event, events_between
-from .problem import Failure
+from .problem import Failure, Limit
 
 LONGEST_STEP = 0.0193  # about 50 across the range; not round, so as not to land on round events
 _SHORTEST_STEP = 1e-10
 _CORNER = 1e-7  # a bend that is still sharp at this step is a corner in the equations
 _STRAIGHT = 0.985  # the cosine of 10 degrees
+_STRETCHES = 4  # of one step, to get clear of an event
 _MOST_STEPS = 3000
 _UNBOUNDED = 1e12  # times the size at the start
 _AT_ZERO = 1e-5, 1e-4  # the arclength from zero at which an equilibrium, or an orbit, has met it
@@ -33,7 +34,7 @@ class Branch:
     meets: list[np.ndarray] = field(default_factory=list)  # guesses on branches that it ran into
 
     def stop(self, reason: str, lost: bool = False) -> "Branch":
-        self.ends.append(f"at {self.curve.problem.name} = {self.points[-1].value:.8g} {reason}")
+        self.ends.append(f"at {self.curve.problem.where(self.points[-1].u)} {reason}")
         self.lost = lost
         return self
 
@@ -49,7 +50,44 @@ class Branch:
         )
 
 
-def follow(curve: Curve, start: Point, step: float = LONGEST_STEP / 8) -> Branch:
+class Guide:
+    """What the follower watches for. This one is for equilibria and forced orbits."""
+
+    def events(self, curve: Curve, a: Point, b: Point) -> list[Event]:
+        return events_between(curve, a, b)
+
+    def room(self, branch: Branch) -> float:
+        """The longest step to take next."""
+        return np.inf
+
+    def is_murky(self, point: Point) -> bool:
+        """Whether it is so near an event that a step should rather go past it."""
+        return False
+
+    def ending(self, branch: Branch) -> str | None:
+        """Why the branch ends at its last point, if it does."""
+        return None
+
+    def ends_on(self, event: Event) -> str | None:
+        joins = event.kind == "period_doubling" and not event.groups
+        return "it joins the orbit of half its period" if joins else None
+
+    def concluded(self, branch: Branch) -> Branch:
+        return branch
+
+
+def follow(curve: Curve, start: Point, guide: Guide, step: float = LONGEST_STEP / 8) -> Branch:
+    return guide.concluded(_follow(curve, start, guide, step))
+
+
+def follow_both_ways(curve: Curve, start: Point, guide: Guide) -> Branch:
+    branch = follow(curve, start, guide)
+    if "closes" in branch.ends[0]:
+        return branch
+    return branch.joined(follow(curve, start.reversed(), guide))
+
+
+def _follow(curve: Curve, start: Point, guide: Guide, step: float) -> Branch:
     problem, here = curve.problem, start
     # A compartment that starts to fill has no size yet, but its slope suggests one.
     slopes = problem.amplitudes(start.tangent) * problem.width / abs(start.tangent[-1])
@@ -59,38 +97,40 @@ def follow(curve: Curve, start: Point, step: float = LONGEST_STEP / 8) -> Branch
     for count in range(_MOST_STEPS):
         curve = branch.curve = branch.curve.with_floor(0.02 * problem.amplitudes(here.u))
         tangent = curve.unit(here)
-        end = max(problem.ends) if tangent[-1] > 0 else min(problem.ends)
-        to_end = (end - here.value) / tangent[-1] if tangent[-1] else np.inf
-        if to_end <= 0:
-            return branch.stop("the range ends")
+        to_end, limit = min((_to_limit(x, here.u, tangent), x) for x in problem.limits)
+        if reason := limit.reason if to_end <= 0 else guide.ending(branch):
+            return branch.stop(reason)
         falling = (problem.nodes(here.u) == 0) & (problem.nodes(tangent) < 0)
         if (negative := problem.positive & falling.all(axis=0)).any():
             return branch.stop(f"it turns negative in {_names(curve, negative)}")
         growth = curve.growth(here.u, tangent)
         to_zero = np.where(problem.positive & (growth < 0), -1 / growth, np.inf)
+        room = guide.room(branch)
         if to_zero.min() < 0.99 * to_end:
-            if to_zero.min() < _AT_ZERO[problem.forced]:
+            if to_zero.min() < _AT_ZERO[problem.shoots]:
                 return _at_boundary(branch, to_zero < 10 * to_zero.min())
-            step = min(step, 0.7 * to_zero.min())
+            room = min(room, 0.7 * to_zero.min())
         try:
-            new, events, step = _advance(curve, here, step, to_end, end)
+            new, events, step = _advance(curve, here, step, room, limit, guide)
         except Failure as failure:
             if not (beyond := _round_corner(curve, here)):
                 return branch.stop(f"it was lost: {failure}, however short the step", lost=True)
             corner = here._replace(is_event=True)
-            events = [Event("fold", corner)] if beyond.tangent[-1] * tangent[-1] < 0 else []
+            turns = beyond.tangent[-1] * tangent[-1] < 0 and len(problem.free) == 1
+            events = [Event("fold", corner)] if turns else []
             new, step = beyond, 10 * _CORNER
         for event in events:
             branch.events.append(event)
             branch.points.append(event.point)
-            if event.kind == "period_doubling" and not event.groups:
-                half = problem.nodes(event.point.u)
-                branch.meets.append(np.append(half[: len(half) // 2], event.point.value))
-                return branch.stop("it joins the orbit of half its period")
+            if reason := guide.ends_on(event):
+                if event.kind == "period_doubling":
+                    branch.meets.append(problem.halved(event.point.u))
+                return branch.stop(reason)
         if count > 3 and _passes(curve, here, new, start):
             branch.points.append(start._replace())
             return branch.stop("it closes on itself")
         branch.points.append(new)
+        problem.progress.step(abs(new.value - start.value) / problem.width)
         if problem.amplitudes(new.u).max() > largest:
             return branch.stop("it was lost: the state grows without bound", lost=True)
         if count > 100 and curve.length(new.u, new.u - branch.points[-100].u) < LONGEST_STEP / 2:
@@ -99,26 +139,37 @@ def follow(curve: Curve, start: Point, step: float = LONGEST_STEP / 8) -> Branch
     return branch.stop(f"it was lost: it has not ended after {_MOST_STEPS} steps", lost=True)
 
 
+def _end(limit: Limit, tangent: np.ndarray) -> float:
+    return limit.high if tangent[limit.place] > 0 else limit.low
+
+
+def _to_limit(limit: Limit, u: np.ndarray, tangent: np.ndarray) -> float:
+    slope = tangent[limit.place]
+    return (_end(limit, tangent) - u[limit.place]) / slope if slope else np.inf
+
+
+def _is_inside(curve: Curve, u: np.ndarray) -> bool:
+    return all(x.low <= u[x.place] <= x.high for x in curve.problem.limits)
+
+
 def _advance(
-    curve: Curve, here: Point, step: float, to_end: float, end: float
+    curve: Curve, here: Point, step: float, room: float, limit: Limit, guide: Guide
 ) -> tuple[Point, list[Event], float]:
     """The next point, the events on the way, and the step that reached it."""
-    tangent, weights, (low, high) = (
-        curve.unit(here),
-        curve.weights(here.u),
-        sorted(curve.problem.ends),
-    )
+    tangent, weights = curve.unit(here), curve.weights(here.u)
+    to_end = _to_limit(limit, here.u, tangent)
+    stretches = 0 if guide.is_murky(here) else _STRETCHES
     while True:
-        step = min(step, to_end)
+        step = min(step, room, to_end)
         guess = curve.moved(here.u, step * tangent)
         try:
             if step == to_end:
-                guess[-1] = end
-                new = curve.correct(guess)
-                new = new if tangent[-1] > 0 else new.reversed()
+                guess[limit.place] = _end(limit, tangent)
+                new = curve.correct(guess, held=limit.place)
+                new = new if tangent[limit.place] > 0 else new.reversed()
             else:
                 new = curve.correct(guess, tangent)
-            if not low <= new.value <= high:
+            if not _is_inside(curve, new.u):
                 raise Failure("it leaves the range")
             present = curve.problem.amplitudes(here.u) > _PRESENT * curve.sizes(here.u)
             emptied = (new.absent & present).any()
@@ -131,7 +182,10 @@ def _advance(
             smooth = bend > _STRAIGHT and drift < _DRIFT
             if emptied or not (smooth or (step < _CORNER and drift < 100)):
                 raise Failure("Newton's method fell onto another branch")
-            return new, events_between(curve, here, new), step
+            if stretches and step < min(room, to_end) and guide.is_murky(new):
+                step, stretches = 1.7 * step, stretches - 1
+                continue
+            return new, guide.events(curve, here, new), step
         except Failure:
             step /= 2
             if step < _SHORTEST_STEP:
@@ -148,7 +202,7 @@ def _round_corner(curve: Curve, here: Point) -> Point | None:
             onward = sign * curve.unit(far_side)
             new = curve.correct(curve.moved(past, 100 * _CORNER * onward), onward)
             old_way, new_way = (abs((weights * x) @ curve.unit(new)) for x in (tangent, onward))
-            inside = min(curve.problem.ends) <= new.value <= max(curve.problem.ends)
+            inside = _is_inside(curve, new.u)
             if inside and old_way < 1 - _BENT and 1 - new_way < _ALIGNED * (1 - old_way):
                 return new
     return None
@@ -165,13 +219,15 @@ def _next_step(old: Point, new: Point, step: float) -> float:
 
 def _passes(curve: Curve, a: Point, b: Point, target: Point) -> bool:
     chord = curve.length(a.u, b.u - a.u)
-    near = max(curve.length(a.u, target.u - x.u) for x in (a, b)) <= chord
-    return near and curve.leads_to(a, target.u)
+    if abs(target.value - a.value) > 2 * chord * curve.problem.width:
+        return False
+    u = curve.problem.aligned(target.u, a.u)
+    return max(curve.length(a.u, u - x.u) for x in (a, b)) <= chord and curve.leads_to(a, u)
 
 
 def _at_boundary(branch: Branch, vanishing: np.ndarray) -> Branch:
     problem, last = branch.curve.problem, branch.points[-1]
-    branch.meets.append(np.append(np.where(vanishing, 0, problem.nodes(last.u)), last.value))
+    branch.meets.append(problem.with_nodes(last.u, np.where(vanishing, 0, problem.nodes(last.u))))
     return branch.stop(f"it is about to reach zero in {_names(branch.curve, vanishing)}")
 
 

@@ -1,5 +1,6 @@
 """The compiled functions of one point. A Jacobian's columns are points of their own."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -30,7 +31,7 @@ _CANCELLING = 1e-4  # of what the terms of a derivative add over a period: the s
 
 class Row(NamedTuple):
     fixed: Array  # in the order of `Kernel.fixed`
-    at: Array  # the dynamic compartments, then the parameter
+    at: Array  # the dynamic compartments, then the parameters in `Kernel.varied`
     direction: Array
     span: Array  # days
 
@@ -38,14 +39,22 @@ class Row(NamedTuple):
 @dataclass(frozen=True)
 class Kernel:
     equations: Equations
-    name: str
+    varied: tuple[str, ...]
     fixed: tuple[str, ...]
     method: Method
     max_step: float
 
-    def inputs(self, row: Row, value: Array) -> Values:
-        given = dict(zip(self.fixed, row.fixed, strict=True))
-        return self.equations.resolve({**given, self.name: value})
+    def state(self, at: Array) -> Array:
+        return at[: -len(self.varied)]
+
+    def inputs(self, row: Row, at: Array) -> Values:
+        values = (*row.fixed, *at[-len(self.varied) :])
+        return self.equations.resolve(dict(zip(self.fixed + self.varied, values, strict=True)))
+
+    def mean_field(self, p: Values, x: Array) -> Array:
+        """The vector field, averaged over the period if the equations have one."""
+        slopes = average(self.equations, p, lambda t, pieces: self.field(p, t, list(x), pieces))
+        return jnp.stack(slopes)
 
     def dynamic(self, y: Scalars) -> list[Array]:
         return [y[i] for i in self.equations.dynamic]
@@ -87,7 +96,7 @@ class Kernel:
         def jump(own: Jump, t: Array, y: Scalars, pieces: Pieces) -> Scalars:
             x = y[: len(equations.dynamic)]
             new = self.dynamic(own(t, placed(x, equations.dynamic, equations.initial(p)), pieces))
-            watched = jnp.sum(row.direction[:-1] * jnp.stack(new))  # as in `Passage`
+            watched = jnp.sum(self.state(row.direction) * jnp.stack(new))  # as in `Passage`
             return [*new, watched][: len(y)]
 
         system = System(
@@ -114,8 +123,8 @@ class Snapshot(Kernel):
     """The vector field on day `span[0]`, and the initial state."""
 
     def __call__(self, row: Row) -> tuple[Tree, Array]:
-        p, t = self.inputs(row, row.at[-1]), row.span[0]
-        slopes = self.field(p, t, list(row.at[:-1]), self.equations.schedule(p).pieces_at(t))
+        p, t = self.inputs(row, row.at), row.span[0]
+        slopes = self.field(p, t, list(self.state(row.at)), self.equations.schedule(p).pieces_at(t))
         initial = self.dynamic(self.equations.initial(p))
         return (jnp.stack(slopes), jnp.stack(initial)), jnp.zeros((), int)
 
@@ -128,8 +137,8 @@ class Linearised(Kernel):
 
     def __call__(self, row: Row) -> tuple[Tree, Array]:
         def both(at: Array) -> tuple[Array, Array]:
-            p = self.inputs(row, at[-1])
-            image, status = self.image(p, row, at[:-1])
+            p = self.inputs(row, at)
+            image, status = self.image(p, row, self.state(at))
             return jnp.stack([image, jnp.stack(self.dynamic(self.equations.initial(p)))]), status
 
         values, slopes, status = jax.jvp(both, (row.at,), (row.direction,), has_aux=True)
@@ -137,11 +146,19 @@ class Linearised(Kernel):
 
 
 class Field(Linearised):
-    """The vector field, averaged over the period if the equations have one."""
-
     def image(self, p: Values, row: Row, x: Array) -> tuple[Array, Array]:
-        slopes = average(self.equations, p, lambda t, pieces: self.field(p, t, list(x), pieces))
-        return jnp.stack(slopes), jnp.zeros((), int)
+        return self.mean_field(p, x), jnp.zeros((), int)
+
+
+class Curvature(Kernel):
+    """The field's second derivative along the first two of three directions, and its third."""
+
+    def __call__(self, row: Row) -> tuple[Tree, Array]:
+        def along(function: Callable[[Array], Array], i: int) -> Callable[[Array], Array]:
+            return lambda at: jax.jvp(function, (at,), (row.direction[i],))[1]
+
+        first = along(lambda at: self.mean_field(self.inputs(row, at), self.state(at)), 0)
+        return jax.jvp(along(first, 1), (row.at,), (row.direction[2],)), jnp.zeros((), int)
 
 
 class Segment(Linearised):
@@ -156,7 +173,7 @@ class Passage(Kernel):
     """The state at the end of `span`, and the highest value on the way of `direction` . state."""
 
     def __call__(self, row: Row) -> tuple[Tree, Array]:
-        p, x, weights = self.inputs(row, row.at[-1]), row.at[:-1], row.direction[:-1]
+        p, x, weights = self.inputs(row, row.at), self.state(row.at), self.state(row.direction)
 
         def field(t: Array, y: Scalars, pieces: Pieces) -> Scalars:
             slopes = self.field(p, t, y[:-1], pieces)
@@ -171,8 +188,8 @@ class Steady(Kernel):
     """A steady state near `at`. It is a guess, which is judged by Newton's method."""
 
     def __call__(self, row: Row) -> tuple[Tree, Array]:
-        problem = whole_problem(self.equations, self.inputs(row, row.at[-1]))
-        y, found, reached = problem.solve(list(row.at[:-1]), jnp.array(True))
+        problem = whole_problem(self.equations, self.inputs(row, row.at))
+        y, found, reached = problem.solve(list(self.state(row.at)), jnp.array(True))
         return jnp.where(found, jnp.stack(y), jnp.stack(reached)), jnp.zeros((), int)
 
 
@@ -180,11 +197,11 @@ class Endemic(Kernel):
     """The state that `equilibria` calls endemic, or NaN if there is none."""
 
     def __call__(self, row: Row) -> tuple[Tree, Array]:
-        y, exists, status = endemic(self.equations, self.inputs(row, row.at[-1]), self.method)
+        y, exists, status = endemic(self.equations, self.inputs(row, row.at), self.method)
         return jnp.where(exists & (status == 0), jnp.stack(self.dynamic(y)), jnp.nan), status
 
 
 class DiseaseFree(Kernel):
     def __call__(self, row: Row) -> tuple[Tree, Array]:
-        y, _ = disease_free(self.equations, self.inputs(row, row.at[-1]))
+        y, _ = disease_free(self.equations, self.inputs(row, row.at))
         return jnp.stack(self.dynamic(y)), jnp.zeros((), int)

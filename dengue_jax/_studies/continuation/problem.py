@@ -1,14 +1,16 @@
 """The equations that a branch satisfies, for equilibria and for periodic orbits alike.
 
-The unknowns `u` are the state at each of some nodes, then the parameter. An equilibrium has one
-node. An orbit has `SEGMENTS` in each period, and the solution from each must arrive at the next.
+The unknowns `u` are the state at each of some nodes, then a tail that ends with the parameter. An
+equilibrium has one node. An orbit has `SEGMENTS` in each period, and the solution from each must
+arrive at the next. `Cycles` and `Locus` add unknowns to the tail, and an equation for each.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
+import diffrax
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
@@ -22,11 +24,15 @@ from ..._solve.methods import Method
 from ..._status import EXPLANATIONS, Status
 from ..._types import Tree
 from . import kernels
+from .progress import Progress
 
 SEGMENTS = 16  # growth over a whole year can exceed what float64 resolves
 _SIGNED_FLOOR = 1e-3  # of its typical size: the least against which a signed state is measured
 _LAST_RESORT = 1e-30  # the weight of an empty compartment as the one to solve a total for
 _NUDGE = 1e-3  # of the range: the size of the direction along the parameter
+# In arclength, a state changing by its own size counts as a tenth of the parameter's range.
+STATE_WEIGHT = 0.1
+_METHOD = Method(diffrax.Tsit5(), reports_stiffness=True)
 
 
 def one_signed(x: np.ndarray) -> np.ndarray:
@@ -43,6 +49,34 @@ class Linear(NamedTuple):
     matrix: np.ndarray  # its derivatives with respect to `u`
     blocks: np.ndarray  # at each node, the Jacobian of the field or of the segment
     absent: np.ndarray  # the compartments that are zero, and that nothing present can fill
+    flow: np.ndarray | None = None  # on a cycle, the vector field at each node
+
+
+class Images(NamedTuple):
+    """Derivatives are by the state, then by each number in the tail that the equations read."""
+
+    values: np.ndarray  # at each node, the field or the end of the segment
+    slopes: np.ndarray
+    initial: np.ndarray
+    initial_slopes: np.ndarray  # by those numbers alone
+
+
+class Limit(NamedTuple):
+    """The range of one unknown. A branch ends where it reaches either side."""
+
+    place: int
+    low: float
+    high: float
+    reason: str = "the range ends"
+
+
+class Range(NamedTuple):
+    name: str
+    ends: tuple[float, float]
+
+    @property
+    def width(self) -> float:
+        return abs(self.ends[1] - self.ends[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +88,31 @@ class Problem:
     usage: Usage
     max_step: float
     forced: bool = False
+    # A parameter in `fixed` that the kernels can vary too, so that a whole plane shares them.
+    second: Range | None = None
+    progress: Progress = field(default_factory=Progress)
+
+    @classmethod
+    def like(cls, problem: "Problem", **own: Any) -> Self:
+        return cls(**{x.name: getattr(problem, x.name) for x in fields(Problem)}, **own)
+
+    @property
+    def shoots(self) -> bool:
+        """Whether its solutions are orbits, which carry the solver's error."""
+        return self.forced
+
+    @property
+    def tail_size(self) -> int:
+        return 1
+
+    @property
+    def limits(self) -> list[Limit]:
+        return [Limit(-1, min(self.ends), max(self.ends))]
+
+    @property
+    def free(self) -> list[Range]:
+        """The parameters with which `u` ends."""
+        return [Range(self.name, self.ends)]
 
     @property
     def width(self) -> float:
@@ -92,20 +151,59 @@ class Problem:
         """For each unknown, the size against which it is accurate. It dips with a trough."""
         x = self.nodes(u)
         shape = np.where(one_signed(x), np.abs(x) / self.amplitudes(u), 1)
-        return np.append(shape * self.sizes(u, floor), self.width)
+        return np.append(shape * self.sizes(u, floor), self.tail_scales(u))
+
+    def tail_scales(self, u: np.ndarray) -> np.ndarray:
+        return np.array([self.width])
+
+    def tail_weights(self, u: np.ndarray) -> np.ndarray:
+        return 1 / self.tail_scales(u)
 
     def sizes(self, u: np.ndarray, floor: np.ndarray) -> np.ndarray:
         sizes = np.maximum(self.amplitudes(u), floor)
         return np.where(sizes > 0, sizes, self.typical)
 
     def nodes(self, u: np.ndarray) -> np.ndarray:
-        return u[:-1].reshape(-1, len(self.names))
+        return u[: -self.tail_size].reshape(-1, len(self.names))
+
+    def with_nodes(self, u: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return np.append(x, u[-self.tail_size :])
+
+    def where(self, u: np.ndarray) -> str:
+        pairs = zip(self.free, u[-len(self.free) :], strict=True)
+        return ", ".join(f"{x.name} = {value:.8g}" for x, value in pairs)
 
     def amplitudes(self, u: np.ndarray) -> np.ndarray:
         return np.abs(self.nodes(u)).max(axis=0)
 
     def periods(self, u: np.ndarray) -> int:
         return len(self.nodes(u)) // SEGMENTS
+
+    def shifted(self, u: np.ndarray, periods: float) -> np.ndarray:
+        """The same orbit, starting some periods later."""
+        return self.with_nodes(u, np.roll(self.nodes(u), -round(SEGMENTS * periods), axis=0))
+
+    def copies(self, u: np.ndarray, others: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The ways of writing the solution `u` that could match one of the points of a branch."""
+        shifts = range(max(self.periods(u), 1) if len(u) == len(others[0]) else 0)
+        return [self.shifted(u, k) for k in shifts]
+
+    def aligned(self, u: np.ndarray, like: np.ndarray) -> np.ndarray:
+        """`u` in step with `like`, if an orbit may start at any time."""
+        return u
+
+    def doubled(self, u: np.ndarray) -> np.ndarray:
+        return self.with_nodes(u, np.tile(self.nodes(u), (2, 1)))
+
+    def halved(self, u: np.ndarray) -> np.ndarray:
+        return self.with_nodes(u, np.split(self.nodes(u), 2)[0])
+
+    def critical(self, u: np.ndarray) -> tuple[list[complex], np.ndarray]:
+        """The exponents that the equations hold neutral, and the compartments of their modes."""
+        return [], np.zeros(len(self.names), bool)
+
+    def spans_of(self, u: np.ndarray) -> np.ndarray:
+        return self.spans(len(self.nodes(u)))
 
     def spans(self, count: int) -> np.ndarray:
         """The first and last day of `count` segments in a row."""
@@ -119,17 +217,29 @@ class Problem:
         value: ArrayLike,
         direction: ArrayLike = 0.0,
         span: ArrayLike = 0.0,
+        other: float | None = None,
     ) -> tuple[Tree, np.ndarray]:
-        """A kernel's values and status for each row of states `x`."""
-        at = np.column_stack([x, np.broadcast_to(value, len(x))])
+        """A kernel's values and status for each row of states `x`.
+
+        `other` is the value of `second`. A direction may have an entry for it, before the last.
+        """
+        fixed, varied, size = dict(self.fixed), {self.name: value}, x.shape[1]
+        direction = np.asarray(direction) if np.ndim(direction) else np.zeros((len(x), size + 1))
+        if self.second:
+            held = fixed.pop(self.second.name)
+            varied[self.second.name] = held if other is None else other
+            if direction.shape[-1] == size + 1:
+                direction = np.insert(direction, size, 0, axis=-1)
+            if self.name < self.second.name:
+                direction = direction[..., [*range(size), size + 1, size]]
+        names = tuple(sorted(varied))
         columns: list[Tree] = [
-            np.array([list(self.fixed.values())], float),
-            at,
-            np.broadcast_to(direction, at.shape),
+            np.array([list(fixed.values())], float),
+            np.column_stack([x, *(np.broadcast_to(varied[name], len(x)) for name in names)]),
+            direction,
             np.broadcast_to(span, (len(x), 2)),
         ]
-        method = Method(reports_stiffness=True)
-        kernel = kind(self.equations, self.name, tuple(self.fixed), method, self.max_step)
+        kernel = kind(self.equations, names, tuple(fixed), _METHOD, self.max_step)
         return run_points(kernel, kernels.Row(*columns), len(x), self.usage, 1)[:2]
 
     def initial(self, value: float) -> np.ndarray:
@@ -147,36 +257,41 @@ class Problem:
 
     def linearise(self, u: np.ndarray, logarithmic: bool = False) -> Linear:
         """With `logarithmic`, gaps in an orbit count as ratios, which suits a distant guess."""
+        return self.assembled(u, self.images(u), logarithmic)
+
+    def assembled(self, u: np.ndarray, images: Images, logarithmic: bool) -> Linear:
         x = self.nodes(u)
         count, size = x.shape
-        image, slopes, initial, initial_slope = self._images(u)
+        image, slopes, initial, initial_slopes = images
         empty = self.amplitudes(u) == 0
         deep = (x != 0) & (np.abs(x) < NOTHING**0.5)  # where minute values are real
         slopes[~deep[..., None] & (np.abs(slopes) < NOTHING)] = 0
         image[~deep & (np.abs(image) < NOTHING)] = 0
         absent = empty & ~image.any(axis=0)
         feeds = np.abs(slopes).max(axis=0) > 0
-        while (filled := absent & feeds[:, np.append(~absent, True)].any(axis=1)).any():
+        absent &= ~feeds[:, size:].any(axis=1)
+        while (filled := absent & feeds[:, :size][:, ~absent].any(axis=1)).any():
             absent &= ~filled
 
         residual, gain = image, np.ones_like(x)
         links, here = np.zeros((count, size, count, size)), np.arange(count)
-        if self.forced:
+        if self.shoots:
             target = np.roll(x, -1, axis=0)
             ratio = (image > 0) & (target > 0) & logarithmic
             gain = np.where(ratio, target / image, 1)
             residual = np.where(ratio, -target * np.log(gain), image - target)
             links[here, :, np.roll(here, -1)] = -np.eye(size)
-        links[here, :, here] = gain[..., None] * slopes[..., :-1]
-        matrix = np.column_stack([links.reshape(x.size, -1), (gain * slopes[..., -1]).ravel()])
+        gained = gain[..., None] * slopes
+        links[here, :, here] = gained[..., :size]
+        matrix = np.hstack([part.reshape(x.size, -1) for part in (links, gained[..., size:])])
         residual = residual.flatten()
         # A conserved total makes one equation redundant. In its place, the total is fixed.
         rows = x.size - size + self.pivots(u)
         residual[rows], matrix[rows] = self.laws @ (x[0] - initial), 0
-        matrix[rows, :size], matrix[rows, -1] = self.laws, -self.laws @ initial_slope
-        return Linear(residual, matrix, slopes[..., :-1], absent)
+        matrix[rows, :size], matrix[rows, x.size :] = self.laws, -self.laws @ initial_slopes
+        return Linear(residual, matrix, slopes[..., :size], absent)
 
-    def _images(self, u: np.ndarray) -> tuple[np.ndarray, ...]:
+    def images(self, u: np.ndarray) -> Images:
         x = self.nodes(u)
         count, size = x.shape
         # The solver judges a derivative against its state, so each direction has a natural size.
@@ -184,23 +299,25 @@ class Problem:
         lengths = self.nodes(self.scales(u, self.floor))
         lengths = np.where(self.amplitudes(u) > 0, lengths, lengths.max())
         # A kink in the equations is a jump in this derivative, too sharp for full accuracy.
-        nudge = _NUDGE * self.width
-        lengths = np.column_stack([lengths, np.full(count, nudge)])
+        nudges = _NUDGE * np.array([parameter.width for parameter in self.free])
+        lengths = np.column_stack([lengths, np.tile(nudges, (count, 1))])
+        each = lengths.shape[1]
         (values, slopes), status = self.run(
-            kernels.Segment if self.forced else kernels.Field,
-            np.repeat(x, size + 1, axis=0),
+            kernels.Segment if self.shoots else kernels.Field,
+            np.repeat(x, each, axis=0),
             u[-1],
-            (lengths[..., None] * np.eye(size + 1)).reshape(-1, size + 1),
-            np.repeat(self.spans(count), size + 1, axis=0),
+            (lengths[..., None] * np.eye(each)).reshape(-1, each),
+            np.repeat(self.spans_of(u), each, axis=0),
+            u[-2] if len(nudges) > 1 else None,
         )
         if status.any():
             raise Failure(f"the solver {EXPLANATIONS[Status(status.max())][0]}")
         if not (np.isfinite(values).all() and np.isfinite(slopes[:, 0]).all()):
             raise Failure("the equations or their derivatives gave NaN or infinity")
-        columns = slopes[:, 0].reshape(count, size + 1, size) / lengths[..., None]
-        return (
-            values[size :: size + 1, 0],
+        columns = slopes[:, 0].reshape(count, each, size) / lengths[..., None]
+        return Images(
+            values[each - 1 :: each, 0],
             columns.transpose(0, 2, 1),
             values[0, 1],
-            np.nan_to_num(slopes[size, 1]) / nudge,
+            np.nan_to_num(slopes[size:each, 1]).T / nudges,
         )

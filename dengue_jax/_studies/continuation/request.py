@@ -1,9 +1,10 @@
 """Check what is asked for, and decide between equilibria and periodic orbits."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
 from ..._analysis import impulses, structure
 from ..._backends.crew import Usage
@@ -13,21 +14,25 @@ from ..._model.equations import Equations
 from ..._model.forcing import Pulse
 from ..._model.model import Model, declared, equations_of
 from ..._model.quantities import finite_numbers, one_number
-from ..._point.settings import Settings, fixed_values
+from ..._point.settings import Settings, fixed_values, whole_number
 from ..checks import check_no_arrays
 from . import kernels
-from .problem import Problem
+from .problem import Problem, Range
 
+_MOST_PERIODS, _MOST_DOUBLINGS = 1000, 30
 _JUST_AFTER = 1e-9  # of a period, so that a forcing that begins on a boundary has begun
 _REPEATS = 1e-6  # the relative difference after a period that rounding of a late time can make
 _AT_JUMPS = 0.01  # the share of sampled days that may fall on different sides of a jump
 _CONSTANT = 1e-14  # relative; a smaller swing through the period is rounding
 
 
-def checked_problem(
-    model: Model, name: object, bounds: object, settings: Settings, forced: object
-) -> Problem:
-    check_no_arrays(model, "Continuation", "Use dj.sweep, or give each element its own name.")
+def checked_lengths(periods: object, doublings: object) -> tuple[int, int]:
+    """The periods in the first orbit, and in the longest that is followed."""
+    first = whole_number("periods", periods, most=_MOST_PERIODS)
+    return first, first * 2 ** whole_number("doublings", doublings, 0, most=_MOST_DOUBLINGS)
+
+
+def checked_range(name: object, bounds: object) -> Range:
     if not isinstance(name, str):
         raise InputError(f"Name one parameter to vary, such as 'beta', not {name!r:.60}.")
     ends = finite_numbers(f"The range of {name}", bounds)
@@ -36,21 +41,35 @@ def checked_problem(
             f"The range of {name} must be two different numbers, such as (0.1, 0.9), "
             f"but is {bounds!r:.60}."
         )
+    return Range(name, (float(ends[0]), float(ends[1])))
+
+
+def checked_problem(
+    model: Model, ranges: Iterable[tuple[object, object]], settings: Settings, forced: object
+) -> Problem:
+    """Along the first of one or two ranges."""
+    check_no_arrays(model, "Continuation", "Use dj.sweep, or give each element its own name.")
+    first, *others = checked = [checked_range(*pair) for pair in ranges]
     if forced not in (None, True, False):
         raise InputError(f"forced must be True, False or None, but is {forced!r:.60}.")
-    fixed = fixed_values(model, settings.params, settings.initial, {name: ends})
-    if name in declared(model).timings("every"):
-        raise InputError(f"{name} changes the period, which must be fixed. Use dj.sweep instead.")
-    equations, values = equations_of(model), {**fixed, name: ends}
-    _check_events(equations, name, forced)
+    swept = {name: np.array(ends) for name, ends in checked}
+    fixed = fixed_values(model, settings.params, settings.initial, swept)
+    equations, values = equations_of(model), {**fixed, **swept}
+    for name in swept:
+        if name in declared(model).timings("every"):
+            raise InputError(
+                f"{name} changes the period, which must be fixed. Use dj.sweep instead."
+            )
+        _check_events(equations, name, forced)
     equations = structure.with_period(equations, values, "Continuation")
     problem = Problem(
         equations,
-        name,
-        fixed,
-        (float(ends[0]), float(ends[1])),
+        first.name,
+        fixed | {name: ends[0] for name, ends in others},
+        first.ends,
         Usage(settings.placement),
         float(settings.limits.max_step),
+        second=others[0] if others else None,
     )
     varies = equations.period is not None and (_varies_in_time(problem) or bool(equations.events))
     equations = replace(equations, laws=impulses.kept_by_events(equations, values, _laws(problem)))
@@ -78,8 +97,27 @@ def _check_events(equations: Equations, name: str, forced: object) -> None:
         )
 
 
+def check_unforced(problem: Problem) -> None:
+    name = problem.equations.model.name
+    if problem.forced:
+        raise InputError(
+            f"cycles=True is for unforced models, but {name} is forced or has events. Its periodic "
+            "orbits are followed without it; see periods= and doublings=."
+        )
+    if problem.equations.period is not None:
+        raise InputError(
+            f"cycles=True cannot follow the cycles of {name} averaged over time. Turn its forcing "
+            "off with params=, in place of forced=False."
+        )
+
+
 def checked_guess(problem: Problem, guess: object) -> dict[str, float]:
     model = problem.equations.model
+    if isinstance(guess, xr.Dataset):  # a run, whose last state is meant
+        last = guess.isel(time=-1, missing_dims="ignore")
+        guess = {name: last[name].values for name in problem.names if name in last}
+        if not guess:
+            raise InputError(f"The guess holds no compartment of {model.name}. Use dj.simulate.")
     if not isinstance(guess, Mapping):
         raise InputError(f"guess must be a dict of numbers by compartment, not {guess!r:.60}.")
     for name, value in guess.items():
@@ -89,10 +127,16 @@ def checked_guess(problem: Problem, guess: object) -> dict[str, float]:
     return {name: one_number(f"The guess for {name}", value) for name, value in guess.items()}
 
 
-def _values(problem: Problem) -> np.ndarray:
-    """The ends of the range, then some values inside it."""
-    low, high = sorted(problem.ends)
-    return np.array([*problem.ends, *np.random.default_rng(0).uniform(low, high, 7)])
+def _samples(problem: Problem) -> Iterator[tuple[Problem, float]]:
+    """The ends of the range, then some values inside it. A second parameter varies with them."""
+    rng = np.random.default_rng(0)
+    values = [*problem.ends, *rng.uniform(min(problem.ends), max(problem.ends), 7)]
+    if problem.second is None:
+        yield from ((problem, value) for value in values)
+        return
+    name, ends = problem.second
+    for value, other in zip(values, [*ends, *rng.uniform(min(ends), max(ends), 7)], strict=True):
+        yield replace(problem, fixed={**problem.fixed, name: other}), value
 
 
 def _days(problem: Problem, value: float, count: int) -> np.ndarray:
@@ -107,20 +151,20 @@ def _days(problem: Problem, value: float, count: int) -> np.ndarray:
     return days % period + period * np.ceil(begun / period + _JUST_AFTER)
 
 
-def _laws(problem: Problem) -> tuple[tuple[float, ...], ...]:
+def _laws(whole: Problem) -> tuple[tuple[float, ...], ...]:
     """The totals conserved at these values, as when births happen to equal deaths."""
     rng, slopes = np.random.default_rng(0), []
-    for value in _values(problem):
+    for problem, value in _samples(whole):
         days = _days(problem, value, 10 + len(problem.names))[:, None]
         x = structure.scattered_states(rng, problem.typical.max(), len(days), len(problem.names))
         slopes.append(problem.run(kernels.Snapshot, x, value, span=days)[0][0])
-    return structure.laws_in(problem.equations, np.concatenate(slopes))
+    return structure.laws_in(whole.equations, np.concatenate(slopes))
 
 
-def _varies_in_time(problem: Problem) -> bool:
+def _varies_in_time(whole: Problem) -> bool:
     """Whether the vector field changes through the period, anywhere in the range."""
-    rng, period = np.random.default_rng(0), problem.equations.period or 0.0
-    for value in _values(problem):
+    rng, period = np.random.default_rng(0), whole.equations.period or 0.0
+    for problem, value in _samples(whole):
         days = _days(problem, value, 1000)
         for spread in (0, 2):
             x = problem.typical * 10 ** rng.uniform(-spread - 0.3, spread, len(problem.names))

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._analysis.spectra import block_eigenvalues, irreducible_blocks
-from .problem import Linear, Problem
+from .problem import Failure, Linear, Problem
 
 _ORBIT_NOISE = 1e-7  # in the log of a multiplier, from the solver's tolerance
 _FIELD_NOISE = 1e-13  # of the largest eigenvalue, from rounding
 _STILL = 1e-12  # per day; what is left where equal rates cancel
+_CARRIED = 1e-2  # the relative error with which a cycle's segments may carry its own flow
+_TWIN = 10  # times the error of a mode that is held neutral: that of its twin in a symmetric model
 _SMALLEST = 1e-300
 _SWAMPS = 5  # the log of a multiplier beside which the others lose digits
 _SEPARATED = 1e-11  # what may still couple two groups of multipliers after orthogonal iteration
@@ -19,7 +21,11 @@ _LOST = 18  # in the log; below 1e-8 of the largest in every segment, only solve
 
 
 class Spectrum(NamedTuple):
-    """Eigenvalues or logs of multipliers, the largest real part first, without conserved totals."""
+    """Eigenvalues or logs of multipliers, the largest real part first.
+
+    Those that are always neutral are left out: of conserved totals, of a cycle's shift in time, and
+    of the mode that defines a curve of bifurcations.
+    """
 
     exponents: np.ndarray
     noise: np.ndarray  # a real part below this is not growth
@@ -45,17 +51,53 @@ def spectrum(problem: Problem, u: np.ndarray, linear: Linear, scales: np.ndarray
     sizes = problem.nodes(scales)[:, kept]
     blocks = blocks * sizes[:, None, :] / np.roll(sizes, -1, axis=0)[:, :, None]
     exponents, noise = np.zeros(len(kept), complex), np.full(len(kept), _ORBIT_NOISE)
-    groups = np.zeros((len(kept), size), bool)
-    for members in irreducible_blocks(blocks.any(axis=0)):
-        part = blocks[:, members[:, None], members]
+    groups, listed = np.zeros((len(kept), size), bool), np.ones(len(kept), bool)
+    families = irreducible_blocks(blocks.any(axis=0))
+    parts = [blocks[:, members[:, None], members] for members in families]
+    if linear.flow is not None:
+        flows = [(linear.flow[:, kept] / sizes)[:, members] for members in families]
+        source = _source_of_cycle(parts, flows)
+        parts[source] = _across_flow(parts[source], flows[source])
+    for members, part in zip(families, parts, strict=True):
         groups[members[:, None], kept[members]] = True
-        if problem.forced:
-            exponents[members] = log_multipliers(part)
+        if problem.shoots:
+            exponents[members[: part.shape[1]]] = log_multipliers(part)
+            listed[members[part.shape[1] :]] = False
         else:
-            exponents[members] = block_eigenvalues(part)[0]
+            exponents[members] = block_eigenvalues(part)[0] if len(members) > 1 else part[0, 0]
             noise[members] = _STILL + _FIELD_NOISE * np.abs(exponents[members]).max()
-    order = np.argsort(exponents)[::-1]
+    neutral, support = problem.critical(u)
+    for exponent in neutral:
+        misses = np.expm1(exponents - exponent) if problem.shoots else exponents - exponent
+        gaps = np.where(listed & groups[:, support].any(axis=1), np.abs(misses), np.inf)
+        nearest, *others = np.argsort(gaps)[:2]
+        listed[nearest] = False
+        noise += _TWIN * gaps[nearest]
+        # Where two meet, each has the square root of the error, but their sum is accurate.
+        if others and gaps[others[0]] < _TWIN**2 * gaps[nearest] and len(neutral) == 1:
+            exponents[others] = exponent + (misses[others] + misses[nearest]).real
+    order = np.flatnonzero(listed)[np.argsort(exponents[listed])[::-1]]
     return Spectrum(exponents[order], noise[order], groups[order])
+
+
+def _source_of_cycle(parts: list[np.ndarray], flows: list[np.ndarray]) -> int:
+    """The block that oscillates by itself: its segments carry the flow from node to node."""
+    misses = np.full(len(parts), np.inf)
+    for i, (part, flow) in enumerate(zip(parts, flows, strict=True)):
+        if flow.shape[1] > 1 and flow.any(axis=1).all():
+            carried, there = np.einsum("kij,kj->ki", part, flow), np.roll(flow, -1, axis=0)
+            misses[i] = np.median(
+                np.linalg.norm(carried - there, axis=1) / np.linalg.norm(there, axis=1)
+            )
+    if not misses.min() < _CARRIED:
+        raise Failure("the cycle cannot be told from an equilibrium")
+    return int(misses.argmin())
+
+
+def _across_flow(factors: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    """Without the multiplier 1 of a shift in time, which would blur any other that nears 1."""
+    bases = np.linalg.qr(flow[..., None], mode="complete")[0][..., 1:]
+    return np.roll(bases, -1, axis=0).transpose(0, 2, 1) @ factors @ bases
 
 
 def log_multipliers(factors: np.ndarray) -> np.ndarray:

@@ -26,6 +26,30 @@ _DIED_OUT = 1e-12  # of a compartment's peak
 _RUNS = (1e2, 1e4)  # days; an outbreak, and most of a lifetime
 
 
+def first_start(
+    problem: Problem, guess: Mapping[str, float] | None, periods: int, at: float | None = None
+) -> Point | None:
+    """At the first end, unless `at` is given. With neither it nor a guess, the last is tried."""
+
+    def find(value: float) -> Point | None:
+        if guess is None:
+            return from_initial_state(problem, value, periods)
+        return from_guess(problem, value, guess, periods)
+
+    first, last = problem.ends
+    if at is not None:
+        return near_end(problem, at, find) if at in problem.ends else find(at)
+    return near_end(problem, first, find) or (
+        near_end(problem, last, find) if guess is None else None
+    )
+
+
+def with_others(problem: Problem, start: Point) -> Iterator[Point]:
+    """`start`, and the solutions that are looked for when none is asked for."""
+    yield from of_epidemic(problem, start) if problem.infected.any() else [start]
+    yield from elsewhere(problem, start)
+
+
 def near_end(
     problem: Problem, end: float, find_fn: Callable[[float], Point | None]
 ) -> Point | None:
@@ -51,9 +75,12 @@ def from_guess(
     problem: Problem, value: float, guess: Mapping[str, float], periods: int
 ) -> Point | None:
     """The solution that Newton's method reaches from `guess`, stable or not."""
+    return _first_solution(problem, _around(problem, state(problem, value, guess), value, periods))
+
+
+def state(problem: Problem, value: float, guess: Mapping[str, float]) -> np.ndarray:
     pairs = zip(problem.names, problem.initial(value), strict=True)
-    x = np.array([guess.get(name, default) for name, default in pairs])
-    return _first_solution(problem, _around(problem, x, value, periods))
+    return np.array([guess.get(name, default) for name, default in pairs])
 
 
 def from_initial_state(problem: Problem, value: float, periods: int) -> Point | None:

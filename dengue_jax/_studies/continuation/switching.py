@@ -31,14 +31,14 @@ def departures(curve: Curve, event: Event) -> list[Departure]:
     problem, origin = curve.problem, event.point
     if event.kind == "period_doubling":
         # Over two periods, the doubling is an ordinary pitchfork.
-        u, tangent = (np.append(np.tile(x[:-1], 2), x[-1]) for x in (origin.u, origin.tangent))
+        u, tangent = problem.doubled(origin.u), problem.doubled(origin.tangent)
         twice = spectrum(problem, u, problem.linearise(u), curve.scales(u))
         origin = Point(u, tangent, twice, origin.absent)
     modes = list(_neutral_modes(curve, origin, event.groups))
     invades = event.kind == "branch_point" and not event.is_rough
     if len(modes) > 1:
         modes.append(np.sum(modes, axis=0))
-    reach = (_TO_INVADE if invades else _TO_FORK) * (10 if problem.forced else 1)
+    reach = (_TO_INVADE if invades else _TO_FORK) * (10 if problem.shoots else 1)
     found, sides = [], []
     for mode in modes:
         for sign in (1, -1):
@@ -59,14 +59,17 @@ def _neutral_modes(curve: Curve, origin: Point, groups: list[np.ndarray]) -> Ite
     problem, scales = curve.problem, curve.scales(origin.u)[:-1]
     linear, rng = problem.linearise(origin.u), np.random.default_rng(0)
     count, reach = len(linear.blocks), reaches(np.abs(linear.blocks).max(axis=0) > 0)
+    period = np.ones(problem.tail_size - 1, bool)  # which is an unknown of a cycle
     for group in groups:
         # One strain invades without the other, even if both reach their threshold together.
-        involved = np.tile(~origin.absent | reach[:, group].any(axis=1), count)
+        involved = np.append(np.tile(~origin.absent | reach[:, group].any(axis=1), count), period)
         matrix = (linear.matrix[:, :-1] * scales)[np.ix_(involved, involved)]
         rows = np.abs(matrix).max(axis=1, keepdims=True)
         matrix = matrix / np.where(rows > 0, rows, 1) + _SHIFT * np.eye(len(matrix))
         factors, swaps, _ = lapack.dgetrf(matrix)
-        vector = (np.tile(group, count) * rng.uniform(0.5, 1.5, len(scales)))[involved]
+        vector = (np.append(np.tile(group, count), period) * rng.uniform(0.5, 1.5, len(scales)))[
+            involved
+        ]
         mode = np.zeros(len(origin.u))
         mode[:-1][involved] = scales[involved] * lapack.dgetrs(factors, swaps, vector)[0]
         own = problem.nodes(mode)[:, group]
@@ -88,7 +91,7 @@ def _depart(curve: Curve, origin: Point, mode: np.ndarray, reach: float) -> Depa
     distance, too_near, too_far = reach, False, False
     for _ in range(14):
         try:
-            departure = _at_distance(curve, origin, mode, distance)
+            departure = at_distance(curve, origin, mode, distance)
             value = departure.first.value
             shift = abs(value - origin.value) if low <= value <= high else np.inf
         except Failure:
@@ -102,12 +105,12 @@ def _depart(curve: Curve, origin: Point, mode: np.ndarray, reach: float) -> Depa
     return None
 
 
-def _at_distance(curve: Curve, origin: Point, mode: np.ndarray, distance: float) -> Departure:
+def at_distance(curve: Curve, origin: Point, mode: np.ndarray, distance: float) -> Departure:
     problem, guess = curve.problem, origin.u + distance * mode
     fresh = 100 * problem.amplitudes(guess)
     arm = Curve.of(problem).with_floor(np.where(origin.absent, fresh, curve.floor))
     if origin.absent[problem.amplitudes(mode) > 0].any():
-        across = mode * np.append(np.tile(origin.absent, len(problem.nodes(mode))), False)
+        across = problem.with_nodes(0 * mode, problem.nodes(mode) * origin.absent)
     else:
         weights, old = arm.weights(guess) ** 2, origin.tangent
         across = mode - old * ((weights * old) @ mode) / ((weights * old) @ old)

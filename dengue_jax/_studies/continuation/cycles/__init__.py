@@ -1,0 +1,1 @@
+"""The cycles of an unforced model: from Hopf points, and from runs that settle on them."""

@@ -1,0 +1,105 @@
+"""What can happen along a branch of cycles, beside what happens to forced orbits."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..curve import Curve, Point
+from ..events import Event, events_between, pitchfork, turning
+from ..follow import Branch, Guide
+
+SHRINKS = "it shrinks into a Hopf point"
+_ENDLESS = "its period grows without bound"
+# The arclength from a Hopf point at which a cycle has met it: outright, and if the multiplier that
+# tends to 1 there is within `CLEAR` times the noise.
+_AT_HOPF, _NEAR_HOPF, CLEAR = 3e-4, 1e-2, 30
+_TOUCHES = 1e-6  # of the range
+_NEUTRAL = 1e-2  # the log of a multiplier, which at the tip of a pitchfork must be smaller
+# The period is unbounded if it is over the first number times its least, and the parameter has
+# moved by less than the second, of the range, while the period grew by `_LATELY`. Beside a saddle
+# the parameter settles exponentially, and beside a fold as the inverse square.
+_UNBOUNDED = (1.5, 1e-6), (30, 1e-4), (1e4, np.inf)
+_UNBOUNDED_IF_LOST = ((1.5, 1e-4),)
+_LATELY = 1.2
+_LINGERS = 0.1  # of the swing in a period: a slower cycle is passing an equilibrium
+
+
+def swing(curve: Curve, u: np.ndarray) -> np.ndarray:
+    """Each node's departure from their mean."""
+    x = curve.problem.nodes(u)
+    return (x - x.mean(axis=0)).ravel()
+
+
+def to_hopf(curve: Curve, point: Point) -> float:
+    """The arclength after which the cycle would have shrunk to a point."""
+    now, change = (swing(curve, u) for u in (point.u, curve.unit(point)))
+    weighted = now * curve.weights(point.u)[: len(now)] ** 2
+    return -(weighted @ now) / (weighted @ change) if weighted @ change < 0 else np.inf
+
+
+def clearance(point: Point) -> float:
+    """How far the nearest multiplier is from 1, in units of the noise."""
+    return float(np.min(np.abs(point.spectrum.exponents) / point.spectrum.noise))
+
+
+class CycleGuide(Guide):
+    def events(self, curve: Curve, a: Point, b: Point) -> list[Event]:
+        found, (turns, upright) = events_between(curve, a, b), turning(curve, a, b)
+        real = [x for x in found if x.kind in ("fold", "branch_point") and x.groups]
+        real = [x for x in real if not x.point.absent[x.groups[0]].all()]
+        values = [event.point.value for event in real]
+        if turns and len(real) == 2 and np.ptp(values) < _TOUCHES * curve.problem.width:
+            # At the tip of a pitchfork a multiplier touches 1, and the noise can take it across.
+            found = [x for x in found if x.groups and x not in real] + [pitchfork(curve, a, b)]
+        elif len(real) == 1:
+            # On a branch that is almost upright, as in a canard, the turn is too faint to place.
+            found = [event for event in found if event.groups]
+            real[0].kind = "fold" if turns or upright else real[0].kind
+            if upright:
+                real[0].doubt = "the parameter hardly moves there"
+            elif self.is_murky(a) or self.is_murky(b):
+                real[0].doubt = "a multiplier stays within the solver's error of 1"
+        return [
+            replace(event, period=event.point.u[-2])
+            for event in found
+            if event.groups or np.abs(event.point.spectrum.exponents).min() < _NEUTRAL
+        ]
+
+    def is_murky(self, point: Point) -> bool:
+        return clearance(point) < CLEAR
+
+    def room(self, branch: Branch) -> float:
+        return 0.6 * to_hopf(branch.curve, branch.points[-1])
+
+    def ending(self, branch: Branch) -> str | None:
+        here = branch.points[-1]
+        if to_hopf(branch.curve, here) < (_NEAR_HOPF if self.is_murky(here) else _AT_HOPF):
+            return SHRINKS
+        return _endless(branch, _UNBOUNDED)
+
+    def ends_on(self, event: Event) -> str | None:
+        is_tip = event.kind == "branch_point" and not event.groups
+        return "it joins the cycle from which it forks" if is_tip else super().ends_on(event)
+
+    def concluded(self, branch: Branch) -> Branch:
+        if branch.lost and (reason := _endless(branch, _UNBOUNDED_IF_LOST)):
+            branch.ends.pop()
+            branch.stop(reason)
+        return branch
+
+
+def _endless(branch: Branch, rules: tuple[tuple[float, float], ...]) -> str | None:
+    problem, u = branch.curve.problem, branch.points[-1].u
+    periods, values = np.array([point.u[-2:] for point in branch.points]).T
+    shorter = np.flatnonzero(periods < u[-2] / _LATELY)
+    moved = np.ptp(values[shorter[-1] :]) / problem.width if len(shorter) else np.inf
+    if not any(u[-2] > grown * periods.min() and moved < most for grown, most in rules):
+        return None
+    # In a canard, too, the period grows at one value of the parameter, but it stays finite.
+    x, sizes = problem.nodes(u), branch.curve.sizes(u)
+    flow = problem.linearise(u).flow
+    assert flow is not None
+    slowest = np.abs(flow / sizes).max(axis=1).min() * u[-2]
+    if slowest > _LINGERS * np.max(np.ptp(x, axis=0) / sizes) and u[-2] < 30 * periods.min():
+        return None
+    return f"{_ENDLESS}, and has reached {u[-2]:.6g} days"
