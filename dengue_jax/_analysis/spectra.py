@@ -128,12 +128,16 @@ def _balanced(matrices: np.ndarray) -> np.ndarray:
     """
     matrices = matrices.copy()
     for _ in range(_BALANCING_SWEEPS):
+        is_settled = True
         for i in range(matrices.shape[-1]):
             row, column = np.abs(matrices[:, i]).sum(axis=1), np.abs(matrices[:, :, i]).sum(axis=1)
             powers = (np.frexp(row)[1] - np.frexp(column)[1]) / 2
             factor = np.exp2(np.trunc(powers))[:, None]
             matrices[:, i] /= factor
             matrices[:, :, i] *= factor
+            is_settled &= bool((factor == 1).all())
+        if is_settled:
+            break
     return matrices
 
 
