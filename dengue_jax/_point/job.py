@@ -55,6 +55,8 @@ _STATUS_ATTRS = {
 class Job:
     """`swept` gives the values that each varied name will take."""
 
+    _traced: tuple[PointFunction, Mapped] | None = None
+
     def __init__(self, model: Model | Declaration, swept: Columns, settings: Settings) -> None:
         self.model, self.swept, self.settings = declared(model), tuple(swept), settings
         self.fixed = fixed_values(self.model, settings.params, settings.initial, swept)
@@ -207,11 +209,15 @@ class Job:
         return Usage(self.settings.placement, _AGREEMENT_IN_RTOLS * self.limits.rtol)
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "usage"}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("usage", "_traced")
+        }
 
     def traced(self) -> Mapped:
-        example = self.inputs({name: np.zeros(1) for name in self.swept})
-        return traced(self.function, example, self.dtype).mapped
+        if self._traced is None or self._traced[0] is not self.function:  # each block asks
+            example = self.inputs({name: np.zeros(1) for name in self.swept})
+            self._traced = self.function, traced(self.function, example, self.dtype).mapped
+        return self._traced[1]
 
     def compile(self) -> Crew:
         return self.usage.crew(self.traced())

@@ -92,6 +92,11 @@ class Files:
 
     def write(self, key: str, content: bytes) -> None:
         """All of it or nothing, and durably."""
+        self.put(key, content, durably=True)
+        self.flush(key)
+
+    def put(self, key: str, content: bytes, *, durably: bool = False) -> None:
+        """All of it or nothing if the run is killed, and if `durably` after a power cut too."""
         if not self.local:
             self._fs.pipe_file(self._path(key), content)
             return
@@ -100,11 +105,11 @@ class Files:
         partial = path.with_name(partial_name())
         try:
             partial.write_bytes(content)
-            durability.flush_content(partial)
+            if durably:
+                durability.flush_content(partial)
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
-        self.flush(key)
 
     def delete(self, *keys: str) -> None:
         for key in keys:

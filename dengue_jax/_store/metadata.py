@@ -30,7 +30,8 @@ class Metadata:
         self._store, self._ours = store, store.manifest.metadata
         contents = {key: store.files.read(key) or b"" for key in self._ours}
         found = {key: parse_json(content) for key, content in contents.items()}
-        flipped = [key for key in found if _one_bit_apart(contents[key], encoded(self._ours[key]))]
+        unlike = (key for key in found if found[key] != self._ours[key])  # encoding is slow
+        flipped = [key for key in unlike if _one_bit_apart(contents[key], encoded(self._ours[key]))]
         if len(flipped) == 1:
             copy = _listed(found[METADATA]).get(flipped[0].partition("/")[0])
             if copy != found[flipped[0]]:  # xarray would have changed the group's copy too

@@ -14,6 +14,7 @@ import zarr
 
 from .._errors import InputError
 from .._status import Status
+from .chunks import encoded_chunk
 from .files import FIT_MARK, Files, Location
 from .layout import OUT_OF_STEPS, STATUS, Block, Blocks, Json
 from .manifest import MANIFESTS, Manifest, read_manifest
@@ -80,15 +81,15 @@ class Store:
 
     def write(self, block: Block, values: Mapping[str, np.ndarray]) -> None:
         """Writing a block twice does no harm, as may happen on a cluster."""
-        region = self.blocks.region(block)
         self.files.check_still_held()
         if self.files.is_file(self.chunk_key(STATUS, block)):
             values = self._lacking(block, values)
         try:
             for names in (values.keys() - {STATUS}, values.keys() & {STATUS}):
-                for name in names:
-                    self.array(name, "r+")[region] = values[name]
-                self.files.flush(*(self.chunk_key(name, block) for name in names))
+                keys = {name: self.chunk_key(name, block) for name in names}
+                for name, key in keys.items():
+                    self.files.put(key, encoded_chunk(values[name], self.manifest.variables[name]))
+                self.files.flush(*keys.values())
         except OSError as error:
             error.add_note(f"Block {block} of {self.files.name} could not be written.")
             raise

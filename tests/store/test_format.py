@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from store.helpers import PATIENCE, assert_same_bits, command, python, sweep
+import zarr
+from store.helpers import PATIENCE, assert_same_bits, command, contents, python, sweep
 
 import dengue_jax as dj
 from dengue_jax._store import manifest
@@ -30,6 +31,18 @@ def test_format_1_opens_with_its_recorded_values(opener):
     xr.testing.assert_allclose(result.X, exact.transpose(*result.X.dims), rtol=1e-5)
     assert result.total_lost[8, 16].item() == 10.746049169831698
     assert json.loads(result.recipe)["days"] == 2
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_chunks_are_byte_for_byte_those_that_zarr_writes(tmp_path, dtype):
+    result = sweep(path := tmp_path / "run.zarr", dtype=dtype).load()
+    ours = contents(path)
+    for name, values in result.items():
+        for chunk in (path / name).glob("c.*"):
+            chunk.unlink()
+        array = zarr.open_array(path / name, mode="r+").with_config({"write_empty_chunks": True})
+        array[...] = values.values
+    assert contents(path) == ours
 
 
 def test_format_1_is_described_and_verified_without_jax():
