@@ -1,5 +1,7 @@
 """Trace in the same way whatever the user's JAX settings and version."""
 
+import gc
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -10,6 +12,8 @@ from jax.tree_util import PyTreeDef
 from ._types import Jaxpr, Scalar, Tree
 
 PROGRESS = "dengue_jax_progress"
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+_COLLECTOR = threading.Lock()
 
 
 @contextmanager
@@ -25,6 +29,21 @@ def precision(dtype: str = "float64") -> Iterator[None]:
         jax.default_device("cpu" if has_cpu_platform() else None),
     ):
         yield
+
+
+@contextmanager
+def building() -> Iterator[None]:
+    """For tracing and lowering, whose many objects the garbage collector would search in vain."""
+    if not _COLLECTOR.acquire(blocking=False):  # an outer block, or another thread, has seen to it
+        yield
+        return
+    before = gc.get_threshold()
+    try:
+        gc.set_threshold(before[0] and max(before[0], _OBJECTS_BETWEEN_COLLECTIONS))
+        yield
+    finally:
+        gc.set_threshold(*before)
+        _COLLECTOR.release()
 
 
 def has_cpu_platform() -> bool:
@@ -44,5 +63,6 @@ def mark_progress(share: Scalar) -> None:
 
 def plain_jaxpr(function: Callable[..., Tree], *args: Tree) -> tuple[Jaxpr, PyTreeDef]:
     """A jaxpr with JAX's high-level primitives expanded, and the structure of its result."""
-    traced = jax.jit(lambda *args: function(*args)).trace(*args)
-    return traced.lojax.jaxpr, jax.tree.structure(traced.out_info)
+    with building():
+        traced = jax.jit(lambda *args: function(*args)).trace(*args)
+        return traced.lojax.jaxpr, jax.tree.structure(traced.out_info)

@@ -1,3 +1,4 @@
+import gc
 import inspect
 import os
 import shutil
@@ -8,6 +9,9 @@ import pytest
 from hypothesis import settings
 
 CACHE = "DENGUE_JAX_CACHE"
+NEVER_TRACED = tuple(
+    f"dengue_jax.{x}" for x in ("_cli", "_data", "_papers", "_store", "_sweep", "_point.job")
+)
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -21,9 +25,16 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
+def pytest_collection_finish():
+    """Each full collection would search all of the libraries and every kernel's jaxpr."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
+
+
 @pytest.fixture
 def monkeypatch(monkeypatch):
-    """A patch to the package changes no kernel's key, so it turns the cache off."""
+    """A patch to traced code changes no kernel's key, so it turns the cache off."""
     set_attribute = monkeypatch.setattr
 
     def uncached(target, *args, **options):
@@ -32,7 +43,7 @@ def monkeypatch(monkeypatch):
             if isinstance(target, str)
             else getattr(inspect.getmodule(target), "__name__", "")
         )
-        if owner.startswith("dengue_jax"):
+        if owner.startswith("dengue_jax") and not owner.startswith(NEVER_TRACED):
             monkeypatch.setenv(CACHE, "off")
         set_attribute(target, *args, **options)
 

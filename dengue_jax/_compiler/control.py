@@ -12,6 +12,7 @@ from jax.extend.core import jaxprs_in_params
 from .._tracing import PROGRESS
 from .._types import Jaxpr
 from .elementwise import COSTS, maximum, minimum
+from .elementwise import RULES as _ELEMENTWISE
 from .graph import BOOL, INT, Graph, Node, Storage, select
 from .indexing import Window
 from .large.indexing import write_window
@@ -96,6 +97,8 @@ def _set_all(
 def equations_in(jaxpr: Jaxpr | OpenJaxpr) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation
+        if equation.primitive.name in _ELEMENTWISE:  # most are, and they hold no jaxpr
+            continue
         for inner in jaxprs_in_params(equation.params):
             yield from equations_in(inner)
 

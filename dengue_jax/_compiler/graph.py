@@ -80,7 +80,9 @@ class Node:
         self.graph, self.op, self.dtype, self.args, self.detail = graph, op, dtype, args, detail
         self.region = graph.root
         # Whether it is known to be the same in every lane.
-        self.is_uniform: bool = op != "input" and all(arg.is_uniform for arg in args)
+        self.is_uniform: bool = op != "input"
+        for arg in args:
+            self.is_uniform &= arg.is_uniform
         if op == "read":
             self.is_uniform = detail.is_counter
         elif op == "load":
@@ -229,7 +231,7 @@ def _simplify(op: str, args: tuple[Node, ...]) -> Node | None:
     if (op == "sub" and b.holds(0)) or (op == "div" and b.holds(1)):
         return a
     for x, other in ((a, b), (b, a)):
-        if not x.is_constant:
+        if x.op != "constant":
             continue
         if (op == "add" and x.holds(0)) or (op == "mul" and x.holds(1)):
             return other
@@ -257,7 +259,12 @@ class Graph:
         self.mask = self.anchor = self.constant(True, BOOL)
 
     def constant(self, value: float | np.generic, dtype: np.dtype) -> Node:
-        with np.errstate(over="ignore"):
+        if type(value) is dtype.type:
+            scalar: Any = value
+        elif dtype.kind == "f" and dtype.itemsize < 8:  # only these overflow with a warning
+            with np.errstate(over="ignore"):
+                scalar = dtype.type(value)
+        else:
             scalar = dtype.type(value)
         key = (dtype, scalar.tobytes())
         if key not in self._known:
@@ -266,7 +273,13 @@ class Graph:
 
     def pure(self, op: str, dtype: np.dtype, *args: Node, detail: Any = None) -> Node:
         """An operation that depends on its operands alone, and is safe on any values."""
-        if args and all(arg.op == "constant" for arg in args):
+        depth, all_constant = 0, bool(args)
+        for arg in args:  # in one plain loop, since this is where lowering spends its time
+            if arg.op != "constant":
+                all_constant = False
+                if arg.region.depth > depth:
+                    depth = arg.region.depth
+        if all_constant:
             value = _fold(op, dtype, [arg.detail for arg in args])
             if value is not None:
                 return self.constant(value, dtype)
@@ -275,7 +288,7 @@ class Graph:
         key = (op, dtype, detail, *args)
         known = self._known.get(key)
         if known is None or not known.region.is_open:
-            known = self._place(Node(self, op, dtype, args, detail), self.home_of(*args))
+            known = self._place(Node(self, op, dtype, args, detail), self.home(depth))
             self._known[key] = known
         return known
 

@@ -1,8 +1,10 @@
 """Walk a jaxpr, turning each equation into nodes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import repeat
+from math import prod
 from typing import Any
 
 import jax
@@ -10,9 +12,9 @@ import numpy as np
 from jax.extend.core import Literal
 
 from .._tracing import PROGRESS
-from .._types import Aval
+from .._types import Aval, Shape
 from . import control, elementwise, indexing, shapes
-from .graph import LARGEST_FOLDED, Graph, Unsupported
+from .graph import LARGEST_FOLDED, Graph, Node, Unsupported
 from .large import indexing as large_indexing
 from .large import reductions, views
 from .values import (
@@ -92,8 +94,8 @@ def _needed(jaxpr: Any) -> tuple[list[Any], dict[Any, int]]:
     count(jaxpr.outvars)
     equations = []
     for equation in reversed(jaxpr.eqns):
-        is_mark = equation.params.get("name") == PROGRESS
-        if equation.effects or is_mark or any(var in uses for var in equation.outvars):
+        is_used = not uses.keys().isdisjoint(equation.outvars)
+        if is_used or equation.effects or equation.params.get("name") == PROGRESS:
             equations.append(equation)
             count(equation.invars)
     return equations[::-1], uses
@@ -103,16 +105,22 @@ def _apply(graph: Graph, equation: Any, args: list[Value]) -> Sequence[Value]:
     name, params = equation.primitive.name, equation.params
     if name in control.RULES:
         return control.RULES[name](graph, evaluate, *args, **params)
+    if name in elementwise.RULES and not equation.outvars[0].aval.shape:
+        # Most equations are of this kind, and need none of the choices below.
+        nodes = [x.item() for x in args if isinstance(x, np.ndarray)]
+        if len(nodes) == len(args):
+            checked_dtype(equation.outvars[0].aval.dtype)
+            return [array_of(elementwise.RULES[name](*nodes, **params))]
     if name in _WRITTEN_IN_JAX:
         shapes_in = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]
         return evaluate(
             graph, jax.make_jaxpr(partial(equation.primitive.impl, **params))(*shapes_in), args
         )
-    if not any(name in rules.RULES for rules in (elementwise, shapes, indexing)):
+    if name not in elementwise.RULES and name not in shapes.RULES and name not in indexing.RULES:
         raise Unsupported(f"the operation '{name}'")
     out = equation.outvars[0].aval
     checked_dtype(out.dtype)
-    if all(not var.aval.size for var in equation.outvars):
+    if 0 in out.shape and all(0 in var.aval.shape for var in equation.outvars):
         return [np.empty(var.aval.shape, object) for var in equation.outvars]
     if not _is_large(graph, name, out, args):
         return _unrolled(graph, equation, args)
@@ -136,8 +144,14 @@ def _unrolled(graph: Graph, equation: Any, args: list[Value]) -> list[Value]:
     rule = partial(elementwise.RULES[name], **params)
     if not out.shape:
         return [array_of(rule(*(array.item() for array in arrays)))]
-    columns = (np.broadcast_to(array, out.shape).flat for array in arrays)
+    columns = (_elements(array, out.shape) for array in arrays)
     return [array_of(list(map(rule, *columns)), out.shape)]
+
+
+def _elements(array: np.ndarray, shape: Shape) -> Iterable[Node]:
+    if not array.shape:
+        return repeat(array.item(), prod(shape))
+    return (array if array.shape == shape else np.broadcast_to(array, shape)).flat
 
 
 def _is_large(graph: Graph, name: str, out: Aval, args: list[Value]) -> bool:
@@ -146,7 +160,8 @@ def _is_large(graph: Graph, name: str, out: Aval, args: list[Value]) -> bool:
     if name in indexing.RULES and isinstance(args[0], Buffer):  # a few of its elements
         reads_many = name in ("gather", "dynamic_slice") and out.size > graph.largest_unrolled
         return reads_many or not all(isinstance(arg, np.ndarray) for arg in args[1:])
-    return out.size > graph.largest_unrolled or not all(isinstance(x, np.ndarray) for x in args)
+    in_memory = [x for x in args if not isinstance(x, np.ndarray)]
+    return bool(in_memory) or prod(out.shape) > graph.largest_unrolled
 
 
 def _as_loops(graph: Graph, equation: Any, args: list[Value]) -> list[Value]:

@@ -5,7 +5,7 @@ from math import prod
 
 import numpy as np
 
-from .._tracing import float_type, precision
+from .._tracing import building, float_type, precision
 from .._types import Aval, Jaxpr
 from . import elementwise
 from .cold import assign_in_place
@@ -30,6 +30,7 @@ _MOST_UNROLLED_WORK = 12_000
 _LARGEST_UNCOUNTED = 16  # elements; small models have many arrays of this size
 
 
+@building()
 def lower(jaxpr: Jaxpr, shared: Collection[int] = (), *, has_fma: bool, in_lanes: bool) -> Graph:
     """`shared` has the arguments that are the same for all points.
 

@@ -21,6 +21,8 @@ Combine = Callable[[Node, Node], Node]
 def _broadcast(
     graph: Graph, out: Aval, x: np.ndarray, *, broadcast_dimensions: Sequence[int], **_: object
 ) -> np.ndarray:
+    if not x.shape and prod(out.shape) <= graph.largest_unrolled:
+        return array_of(x.item(), out.shape)
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
     return np.broadcast_to(x.reshape([sizes.get(i, 1) for i in range(out.ndim)]), out.shape)
 

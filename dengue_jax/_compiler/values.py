@@ -13,7 +13,7 @@ from math import prod
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .graph import INT, LARGEST_FOLDED, Graph, Node, Storage, Table, Unsupported
+from .graph import BOOL, FLOAT, INT, LARGEST_FOLDED, Graph, Node, Storage, Table, Unsupported
 
 Shape = tuple[int, ...]
 Index = tuple[Node, ...]
@@ -66,6 +66,8 @@ Value = np.ndarray | Buffer | Lazy
 
 
 def checked_dtype(dtype: DTypeLike | None) -> np.dtype:
+    if dtype is FLOAT or dtype is BOOL or dtype is INT:  # comparing dtypes is slow
+        return dtype
     if dtype not in (np.float64, np.float32) and getattr(dtype, "kind", "?") not in "biu":
         raise Unsupported(f"the data type {dtype}")
     return np.dtype(dtype)
@@ -77,6 +79,10 @@ def dtype_of(value: Value) -> np.dtype:
 
 def array_of(nodes: Node | Sequence[Node], shape: Shape = ()) -> np.ndarray:
     """An object array of `shape`, from one node or a flat sequence of them."""
+    if isinstance(nodes, Node):
+        same = np.empty(shape, object)
+        same.fill(nodes)
+        return same
     array = np.empty(prod(shape), object)
     array[:] = nodes
     return array.reshape(shape)
@@ -94,6 +100,8 @@ def _repeated(node: Node, shape: Shape) -> Lazy:
 
 def constants(graph: Graph, data: ArrayLike, dtype: DTypeLike | None) -> Value:
     dtype, numbers = checked_dtype(dtype), np.asarray(data)
+    if not numbers.ndim:
+        return array_of(graph.constant(numbers[()], dtype))
     if numbers.size <= max(graph.largest_unrolled, LARGEST_FOLDED):
         return array_of([graph.constant(x, dtype) for x in numbers.flat], numbers.shape)
     # The data is kept too, or its id could pass to another array.

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend import source_info_util as sources
 from jax.tree_util import PyTreeDef
 
 from .._backends import cache
@@ -49,7 +50,8 @@ def _trace(
 ) -> Traced:
     def trace() -> tuple[Jaxpr, PyTreeDef]:
         example = jax.tree.unflatten(structure, [np.zeros(shape, dtype) for shape in shapes])
-        with _TRACING, precision(dtype):
+        # JAX would otherwise record the whole Python stack for each operation.
+        with _TRACING, precision(dtype), sources.user_context(sources.current().traceback):
             return plain_jaxpr(function, example)
 
     with precision(dtype):
