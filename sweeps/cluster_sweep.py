@@ -86,6 +86,8 @@ def main():
         f"On average {cases[0, 0]:.1%} of people are infected without spraying, and "
         f"{hardest.min():.1%} with the hardest spraying from day {hardest.idxmin():.0f}."
     )
+    cases.attrs["long_name"] = "share infected, as a mean over beta"
+    dj.plot.heatmap(cases.to_dataset(), "total_cases").figure.savefig(store.with_suffix(".png"))
 
 
 if __name__ == "__main__":  # workers import this file

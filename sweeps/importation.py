@@ -43,7 +43,7 @@ towns = dj.sweep(
 )
 print(towns[lasting].to_dataframe().set_axis([f"{n} years" for n in years], axis=1).round(2))
 
-figure, panels = plt.subplots(1, 3, figsize=(16, 4.4), layout="constrained")
+figure, panels = plt.subplot_mosaic([[0, 0], [1, 2]], figsize=(10, 7.4), layout="constrained")
 dj.plot.heatmap(risk.transpose("time", "c_m"), "outbreak_probability_by_day", ax=panels[0]).set(
     title="One imported case, beta = 0.4", xlabel="day of arrival"
 )

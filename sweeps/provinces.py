@@ -3,7 +3,7 @@
     python sweeps/provinces.py provinces.csv thailand.geojson
 
 The table has a row for each province, with its population and a code or name that the outlines
-have too; docs/fitting.md says where to get Thailand's. The coupling is an assumption, not a
+have too; docs/gallery.md says where to get Thailand's. The coupling is an assumption, not a
 measurement: people spend a fixed share of their time away, divided by a gravity model. Every
 province has the same mosquitoes for each resident, nobody is immune at first, and the outbreak
 starts in the largest. So the result compares places; it is no forecast of cases.

@@ -35,7 +35,7 @@ print(
     .round(3)
 )
 
-figure, panels = plt.subplots(1, 3, figsize=(13, 4.4), layout="constrained")
+figure, panels = plt.subplots(1, 3, figsize=(11.5, 4.4), layout="constrained")
 dj.plot.tornado(elasticities, ax=panels[0]).set_title("At the defaults")
 dj.plot.tornado(sobol.total_order, ax=panels[1]).set_title("Share of the variance over the ranges")
 dj.plot.tornado(ranks.prcc, ax=panels[2]).set_title("Direction over the ranges")

@@ -31,7 +31,7 @@ print(
     .round(3)
 )
 
-figure, panels = plt.subplots(1, 3, figsize=(15, 4.4), layout="constrained")
+figure, panels = plt.subplot_mosaic([[0, 1], [2, 2]], figsize=(10.5, 7.4), layout="constrained")
 scale = {"vmin": 0, "vmax": float(ds.baseline_cases.max())}
 dj.plot.heatmap(ds.sel(c_m=0.1, c_a=0), "cases_averted", ax=panels[0], **scale).set_title(
     "Adults: c_m = 0.1"

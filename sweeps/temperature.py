@@ -1,6 +1,6 @@
 """At what temperature does dengue spread best, and what does warming do to a city's seasons?
 
-Give it a NOAA daily station file with TMAX and TMIN, such as San Juan's (see docs/control.md).
+Give it a NOAA daily station file with TMAX and TMIN, such as San Juan's (see docs/gallery.md).
 Without one it uses a sine wave about 27 C.
 """
 
@@ -45,7 +45,7 @@ print(
     f"and peaks at {float(threshold.max()):.2f} with {float(threshold.idxmax()):+.1f} C"
 )
 
-figure, panels = plt.subplots(1, 3, figsize=(14, 4.2), layout="constrained")
+figure, panels = plt.subplot_mosaic([[0, 1], [2, 2]], figsize=(10, 6.6), layout="constrained")
 panels[0].plot(constant.temperature, constant)
 panels[0].set(title="Constant temperature", xlabel="temperature (°C)", ylabel="$R_0$")
 panels[1].plot(warming, threshold)
@@ -54,7 +54,7 @@ in_year = seasons.rolling(time=15, center=True).mean().assign_coords(time=season
 dj.plot.time_series(in_year, "r_effective", ax=panels[2]).set(
     title="Through the year (15-day mean)", xlabel="day of the year"
 )
-for ax in panels:
+for ax in panels.values():
     ax.axhline(1, color="0.5", linestyle="--", linewidth=0.8)
 args.out.mkdir(parents=True, exist_ok=True)
 figure.savefig(args.out / "temperature.png", dpi=110)

@@ -1,39 +1,47 @@
 import re
 import runpy
-import shlex
+import shutil
+import subprocess
 import sys
 import warnings
 
+import numpy as np
 import pytest
-from problems import ROOT, shared_file
+from matplotlib import pyplot
+from pages import PAGES, ROOT, examples
+from problems import shared_file
 
 import dengue_jax as dj
-from dengue_jax._cli.main import main
 from dengue_jax._point.outputs import KINDS
 from dengue_jax._status import Status
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+LARGEST_PICTURE = 150_000  # bytes
 
 
 @each_page
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run_and_draw_their_pictures(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    for language, code in re.findall(
-        r"^```(python|bash)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
-    ):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), names)
-            continue
-        for line in code.replace("\\\n", "").splitlines():
-            command, *args = shlex.split(line, comments=True)
-            if command == "make":  # these build an environment; what they then run is tested here
-                assert f"\n{args[0]}:" in (ROOT / "Makefile").read_text("utf-8")
-                continue
-            assert command == "dengue-jax"
-            with pytest.raises(SystemExit, match=r"^0$"):
-                sys.exit(main(args))
+    for example in examples(page):
+        example.run(names)
+        drawn = len(pyplot.get_fignums())
+        if example.language != "sh":
+            assert sum(not (tmp_path / x.name).exists() for x in example.pictures) <= drawn
+        pyplot.close("all")
+
+
+def test_the_r_example_agrees(tmp_path):
+    def rscript(code):
+        (tmp_path / "example.R").write_text(code, "utf-8")
+        return subprocess.run(["Rscript", tmp_path / "example.R"], capture_output=True, timeout=120)
+
+    if not shutil.which("Rscript") or rscript("library(deSolve)").returncode:
+        pytest.skip("needs R with deSolve")
+    ours, _, theirs, _ = examples(ROOT / "docs" / "other-solvers.md")
+    ours.run(names := {})
+    printed = rscript(theirs.code + 'cat(sprintf("%.12g", by_desolve))').stdout
+    np.testing.assert_allclose(names["ours"], [float(x) for x in printed.split()], rtol=1e-5)
 
 
 @each_page
@@ -46,6 +54,13 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
 
 
+def test_each_picture_is_used_and_small():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    for picture in (ROOT / "docs" / "images").iterdir():
+        assert f"images/{picture.name})" in text
+        assert picture.stat().st_size < LARGEST_PICTURE, picture.name
+
+
 def test_the_reference_pages_are_complete():
     api, outputs = (
         (ROOT / "docs" / f"{name}.md").read_text("utf-8") for name in ("api", "outputs")
@@ -56,7 +71,7 @@ def test_the_reference_pages_are_complete():
     assert [name for name in names if f"`{name}`" not in outputs] == []
     assert all(f"| {status.value} | `{status.name.lower()}` |" in outputs for status in Status)
     readme = (ROOT / "README.md").read_text("utf-8")
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}) |" not in readme] == ["index.md"]
 
 
 def run_script(name, *args, monkeypatch):

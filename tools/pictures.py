@@ -44,7 +44,7 @@ def keep(example: Example, wanted: set[Path]) -> None:
         if source is None:
             if not figures:
                 raise SystemExit(f"The example in {example.page.name} drew no {picture.name}.")
-            figures.pop(0).savefig(source := io.BytesIO(), dpi=DPI)
+            figures.pop(0).savefig(source := io.BytesIO(), dpi=DPI, bbox_inches="tight")
         if picture in wanted:
             shrink(source, picture)
     plt.close("all")

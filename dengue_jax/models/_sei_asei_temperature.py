@@ -1,6 +1,6 @@
 """`sei_asei` with mosquito traits that follow temperature.
 
-The curves are those of Mordecai et al. (2017) for Aedes aegypti. docs/control.md says how each
+The curves are those of Mordecai et al. (2017) for Aedes aegypti. docs/models.md says how each
 trait becomes a rate.
 """
 
