@@ -101,7 +101,7 @@ def _repeated(node: Node, shape: Shape) -> Lazy:
 def constants(graph: Graph, data: ArrayLike, dtype: DTypeLike | None) -> Value:
     dtype, numbers = checked_dtype(dtype), np.asarray(data)
     if not numbers.ndim:
-        return array_of(graph.constant(numbers[()], dtype))
+        return array_of(graph.constant(numbers.flat[0], dtype))
     if numbers.size <= max(graph.largest_unrolled, LARGEST_FOLDED):
         return array_of([graph.constant(x, dtype) for x in numbers.flat], numbers.shape)
     # The data is kept too, or its id could pass to another array.

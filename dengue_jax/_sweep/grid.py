@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -99,8 +99,8 @@ def points(
         table = read_points(table, **options)
     elif options:
         raise InputError(f"{', '.join(options)} applies only when the points come from a file.")
-    if isinstance(table, xr.Dataset) and "draw" in table.dims:
-        table = draw_columns(table)
+    if isinstance(table, xr.Dataset):
+        table = draw_columns(table) if "draw" in table.dims else cast(Mapping[str, Any], table)
     if not hasattr(table, "items"):
         raise InputError(f"points takes a dict, a DataFrame or a file's path, not {table!r:.60}.")
     names = [storable(name, spaces=False) for name, _ in table.items()]
