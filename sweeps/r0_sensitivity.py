@@ -39,6 +39,8 @@ figure, panels = plt.subplots(1, 3, figsize=(11.5, 4.4), layout="constrained")
 dj.plot.tornado(elasticities, ax=panels[0]).set_title("At the defaults")
 dj.plot.tornado(sobol.total_order, ax=panels[1]).set_title("Share of the variance over the ranges")
 dj.plot.tornado(ranks.prcc, ax=panels[2]).set_title("Direction over the ranges")
+for ax in panels:
+    ax.margins(x=0.3)  # for the numbers beside the bars
 args.out.mkdir(parents=True, exist_ok=True)
 figure.savefig(args.out / "r0_sensitivity.png", dpi=110)
 print(f"figure: {args.out / 'r0_sensitivity.png'}")

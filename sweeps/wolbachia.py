@@ -26,6 +26,7 @@ print("the smallest release that takes over within a year, relative to the wild 
 print(smallest.to_series().round(5).to_string())
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.4), layout="constrained")
+figure.get_layout_engine().set(wspace=0.08)
 days = ds.first_day_takeover.T
 mesh = left.pcolormesh(ds.release_count, ds.release_size, days, cmap="viridis_r", vmax=365)
 figure.colorbar(mesh, label="day on which 95% of adults carry Wolbachia")
