@@ -12,7 +12,6 @@ project = "dengue_jax"
 release = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 4
-smartquotes = False  # it would turn --flags into dashes
 default_role = "py:obj"
 add_module_names = False
 autodoc_typehints = "none"  # most name private types

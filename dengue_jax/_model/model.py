@@ -72,7 +72,7 @@ class Model:
         flow's rate broadcasts against the dims of both of its ends, in this order, and each end
         sums over those that it lacks.
     observables
-        Functions of ``(t, y, p)``, or `Observable`s, by name. Each has a compartment's outputs.
+        Each is a function of ``(t, y, p)`` or an `Observable`, and has a compartment's outputs.
     """
 
     def __init__(
@@ -132,7 +132,7 @@ class Model:
         """A model from ``f(t, y, p)`` that returns a dict of derivatives.
 
         It takes the keywords of `Model`. Its states may be negative, and it has everything but
-        reproduction numbers and ``solver="nsfd"``, which need flows.
+        reproduction numbers, random runs and ``solver="nsfd"``, which need flows.
         """
         return Model(name, _VectorField(f) if callable(f) else f, **options)
 
