@@ -2,6 +2,8 @@ import gc
 import inspect
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 
 import matplotlib
@@ -11,6 +13,11 @@ from hypothesis import settings
 CACHE = "DENGUE_JAX_CACHE"
 NEVER_TRACED = tuple(
     f"dengue_jax.{x}" for x in ("_cli", "_data", "_papers", "_store", "_sweep", "_point.job")
+)
+# The tests run XLA's code for far less time than it takes to optimise. test_vmap.py undoes these.
+QUICK_XLA = (
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+    "--xla_cpu_parallel_codegen_split_count=1"
 )
 
 matplotlib.use("Agg")
@@ -23,6 +30,11 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         os.environ[CACHE] = folder = tempfile.mkdtemp(prefix="dengue-jax-kernels-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+        # XLA aborts at a flag that it does not know, so another process tries them first.
+        quick = {"XLA_FLAGS": f"{QUICK_XLA} {os.environ.get('XLA_FLAGS', '')}"}
+        trial = [sys.executable, "-c", "from jaxlib import xla_client; xla_client.CompileOptions()"]
+        tried = subprocess.run(trial, env=os.environ | quick, capture_output=True, timeout=300)
+        os.environ.update(quick if tried.returncode == 0 else {})
 
 
 def pytest_collection_finish():

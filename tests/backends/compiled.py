@@ -3,6 +3,7 @@
 import dataclasses
 import platform
 import sys
+from functools import lru_cache
 
 import jax
 import numpy as np
@@ -51,11 +52,18 @@ def compiled_results(function, *columns, target="host"):
     return kernel_for(trace(function, *columns), target)(columns, len(columns[0]), 2, ignore)
 
 
+@lru_cache(128)
+def _jitted(function):
+    """So that the tests of one function share XLA's compilation of it."""
+    return jax.jit(jax.vmap(function))
+
+
 def assert_matches_jax(function, *columns, targets=("host",), rtol=1e-12, atol=1e-13):
     with jax.enable_x64(True):
-        expected = jax.tree.leaves(jax.jit(jax.vmap(function))(*columns))
+        expected = jax.tree.leaves(_jitted(function)(*columns))
+    jaxpr = trace(function, *columns)
     for target in (x for x in targets if x in TARGETS):
-        results = compiled_results(function, *columns, target=target)
+        results = kernel_for(jaxpr, target)(columns, len(columns[0]), 2, ignore)
         for got, want in zip(results, expected, strict=True):
             assert (got.shape, got.dtype) == (want.shape, want.dtype), target
             if got.dtype.kind == "f":

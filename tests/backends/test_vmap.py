@@ -29,11 +29,17 @@ k = np.linspace(0, 1, 300)
 result = dj.sweep(model, {"k": k}, days=1, solver="nsfd", backend="vmap")
 expected = dj.sweep(model, {"k": k}, days=1, solver="nsfd", backend="simd")
 np.testing.assert_allclose(result.final_X, expected.final_X, rtol=1e-14)
-print(len(used), jax.device_count(), result.final_X.dtype)
+seen, options = set(used), {"days": 20, "outputs": ["X"], "save_every": 5}
+pulsed = model.force(k=dj.pulse(3, 2, 0.5))
+result = dj.sweep(pulsed, {"k": k[:9]}, backend="vmap", **options)
+exponent = np.outer(k[:9], [0, 3, 8, 13, 18]) + [0, 1, 1, 1, 1]
+np.testing.assert_allclose(result.X, np.exp(-exponent), rtol=1e-4)
+print(len(seen), jax.device_count(), result.X.dtype)
 """
 
 
 def test_a_block_is_spread_over_forced_host_devices():
+    """Without the flags of conftest.py, so with XLA's optimisations, as users have them."""
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
     with python("-W", "error", "-c", ON_FOUR_DEVICES, env=os.environ | flags) as process:
         assert process.communicate(timeout=PATIENCE) == ("4 4 float64\n", "")
@@ -157,6 +163,7 @@ print(used - {0})
 
 
 def test_one_point_calls_put_nothing_on_the_default_device():
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "JAX_PLATFORMS": "cpu"}
+    xla = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count=2"
+    flags = {"XLA_FLAGS": xla, "JAX_PLATFORMS": "cpu"}
     with python("-c", KEEPS_OFF_THE_CARD, env=os.environ | flags, cwd=ROOT / "tests") as process:
         assert process.communicate(timeout=PATIENCE) == ("set()\n{1}\n", "")
