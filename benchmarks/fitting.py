@@ -12,6 +12,7 @@ import argparse
 import json
 import math
 import multiprocessing
+import os
 import time
 import warnings
 from pathlib import Path
@@ -96,6 +97,7 @@ def timed(function, *args, **options):
 
 
 def main():
+    os.environ["DENGUE_JAX_CACHE"] = "off"  # compiling is timed
     # Imported here so that SciPy's worker processes do not load JAX.
     from dengue_jax._backends.cores import available_cores
     from dengue_jax._studies.fitting.fit import STARTS, problem_of
@@ -122,7 +124,7 @@ def main():
     fit, ours = timed(dj.fit, model, cases, population=population)
 
     problem = problem_of(model, cases, population=population)
-    seasons, fitted = problem.seasons, fit["status"].values.ravel() == 0
+    seasons, fitted = problem.data.seasons, fit["beta"].notnull().values.ravel()
     whole = np.flatnonzero(fitted & seasons.used.all(1))
     sample = rng.choice(whole, min(args.sample, len(whole)), replace=False)
     data = [(seasons.observed[i], float(seasons.people[i]), seasons.times[i]) for i in sample]

@@ -3,7 +3,7 @@
     python sweeps/fit_thailand.py Temporal_extract_SEARO_V1_3.zip provinces.csv \
         --geojson thailand.geojson
 
-docs/fitting.md says where to get the files.
+docs/gallery.md says where to get the files.
 """
 
 import argparse
@@ -80,13 +80,16 @@ def main():
     args.out.mkdir(parents=True, exist_ok=True)
 
     model, cases = dj.models.sei_asei, dj.read_cases(args.cases, where=PROVINCES)
-    fit = dj.fit(model, cases, population=args.population)
+    # The test out of sample needs calendar years, even where a season spans the new year.
+    options = {"population": args.population, "season_start": "01-01"}
+    fit = dj.fit(model, cases, **options)
     late = cases["start"].dt.month > LAST_FITTED_MONTH
-    table = forecasts(dj.fit(model, cases, population=args.population, hold_out=late))
+    table = forecasts(dj.fit(model, cases, hold_out=late, **options))
 
     series = fit.drop_dims("period").to_dataframe().query("status >= 0")
-    fitted, names = series.query("status == 0"), fit.attrs["estimated"].split()
+    fitted, names = series.dropna(subset="beta"), fit.attrs["estimated"].split()
     print(f"Fitted {len(fitted):,} of {len(series):,} province-years.")
+    print(f"{(fitted['r_squared'] <= 0).sum():,} of the fits are no better than a constant.")
     summary = fitted[[*names, "r0", "r0_periodic", "r_squared"]].quantile([0.25, 0.5, 0.75]).T
     for flag in ("on_bound", "unidentified"):
         summary[flag] = {name: str(fitted[f"{name}_{flag}"].sum()) for name in names}

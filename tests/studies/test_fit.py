@@ -130,7 +130,7 @@ def test_series_that_cannot_be_fitted_get_a_status():
     assert fit["epsilon_unidentified"][5].item()
     with pytest.raises(dj.InputError, match="status is no_cases"):
         dj.fitted_params(fit.isel(region=1))
-    assert statuses(dj.fit(sei_asei, table(np.zeros(12)))) == ["no_cases"]
+    assert statuses(dj.fit(sei_asei, table(np.zeros(12)), population=PEOPLE)) == ["no_cases"]
 
 
 def test_failed_searches_get_a_status_and_a_warning(monkeypatch):
@@ -140,7 +140,7 @@ def test_failed_searches_get_a_status_and_a_warning(monkeypatch):
     assert statuses(fit) == ["solver_failed"]
     monkeypatch.setattr(search, "_MOST_STEPS", 1)
     with pytest.warns(dj.DengueJaxWarning, match="did not settle"):
-        assert statuses(dj.fit(sei_asei, table(exact()))) == ["not_converged"]
+        assert statuses(dj.fit(sei_asei, table(exact()), population=PEOPLE)) == ["not_converged"]
 
 
 def test_a_bound_is_flagged():

@@ -86,7 +86,7 @@ def test_bad_flags_are_explained(flags, message, capsys):
 
 def test_nothing_to_fit_is_a_failure(tmp_path, capsys):
     (tmp_path / "short.csv").write_text("date,cases\n2013-01-01,4\n2013-02-01,9\n2013-03-01,7\n")
-    assert main(["fit", "short.csv", "--plot", "fit.png"]) == 1
+    assert main(["fit", "short.csv", "--population", "1e6", "--plot", "fit.png"]) == 1
     assert "1 too_few_periods" in capsys.readouterr().out
 
 
@@ -115,6 +115,7 @@ def test_provinces_are_fitted_and_mapped(capsys):
 
 
 @needs_data
+@pytest.mark.filterwarnings("ignore:The fit is no better than a constant")
 def test_the_thailand_script(tmp_path, monkeypatch, capsys):
     script = runpy.run_path(str(ROOT / "sweeps" / "fit_thailand.py"))
     script["PROVINCES"]["Year"] = [2013, 2014]

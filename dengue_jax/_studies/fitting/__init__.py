@@ -1,1 +1,1 @@
-"""Fitting a model to reported cases, one region and year at a time but all in one batch."""
+"""Fitting a model to reported data, one series at a time but all in one batch."""

@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from datetime import date
+from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -11,23 +12,28 @@ from numpy.typing import ArrayLike
 
 from ..._data.readers.populations import Population
 from ..._errors import InputError, listing, warn
-from ..._model.forcing import Series
 from ..._model.model import Model, equations_of
 from ..._point.job import Job
-from ..._point.settings import Settings, fixed_values, whole_number
-from ..._tracing import precision
+from ..._point.settings import whole_number
 from ..checks import check_no_arrays
-from .counts import Problem
+from .calendar import warn_of_cut_seasons
+from .columns import targets_of
+from .describing import check_names_are_free
 from .estimates import estimates, no_estimates
-from .population import check_has_cases, scaling_of
-from .result import FitStatus, check_names_are_free, to_dataset
+from .observing import Observations, Request, observations_of, warn_of_assumptions
+from .problem import Problem
+from .reporting import Reporting
+from .result import FitStatus, to_dataset, variables_of
 from .search import Optimum, best_fits
-from .seasons import checked_cases, to_seasons
-from .unknowns import free_ranges, reporting_of, unknown_of
+from .unknowns import Unknown, free_ranges, unknown_of, unknown_share
+from .weighting import first_weights, reweighted
 
 STARTS, _MOST_STARTS = 4, 1000
 # Mosquito dynamics hold an explicit solver to steps under a day; this fits sei_asei twice as fast.
 SOLVER = "rodas5p"
+_LATE = 28  # days from day 0 to the first report, in which an outbreak may run its course
+
+Share = float | tuple[float, float]
 
 
 def fit(
@@ -37,27 +43,34 @@ def fit(
     free: Sequence[str] | Mapping[str, tuple[float, float] | None] | None = None,
     params: Mapping[str, float] | None = None,
     population: Population | None = None,
-    reporting: float | tuple[float, float] = 1.0,
+    reporting: Share | Mapping[str, Share] = 1.0,
     hold_out: ArrayLike | None = None,
+    observed: Mapping[str, str] | None = None,
+    by: str | None = None,
+    season_start: str | date | None = None,
     starts: int = STARTS,
     solver: object = SOLVER,
     rtol: float | None = None,
     max_step: float | None = None,
     backend: str = "auto",
     devices: Sequence[int | str] | int | str | None = None,
+    **options: Any,
 ) -> xr.Dataset:
-    """Fit a model's `cases` flow to reported counts, separately for each region and year.
+    """Fit a model to reported counts, for each region and year, season or whole series.
 
-    The flow is summed over each reporting period and compared with the count by a quasi-Poisson
-    likelihood. Day 0 is 1 January, or the first day of a week 1 that begins in December.
+    The `cases` flow is summed over each reporting period and compared with the count by a
+    quasi-Poisson likelihood. By default each calendar year is a run of its own from 1 January, or
+    from the first day of a week 1 that begins in December. With `by` ``"region"`` or
+    `season_start`, a run starts with its first reported period, and forcing keeps to the calendar.
 
     Parameters
     ----------
     model : Model
-        Any model with a flow named ``"cases"``.
+        Any model with a flow named ``"cases"``, or any at all with `observed`.
     cases : pandas.DataFrame
         `region`, `start`, `end` (the last day) and `cases`, as `read_cases` gives them. A period
-        whose count is NaN is predicted but not fitted.
+        whose count is NaN is predicted but not fitted. In place of the dates it may have `time`,
+        in the model's days from 0.
     free : list or dict, optional
         The parameters or ``initial_<compartment>`` to estimate; in a dict, each with its range
         ``(low, high)`` or None. By default `beta`, `epsilon`, `phase` and `I0`, if the model has
@@ -68,14 +81,23 @@ def fit(
         A number, or a mapping or table by region, year or both; by default the `population`
         column of `cases`. It multiplies a model in fractions, and otherwise sets the parameter
         `N_h`, `N` or `population`.
-    reporting : float or (float, float)
+    reporting : float or (float, float), or a dict of them by column
         The share of cases that is reported, or a range within which to estimate it.
     hold_out : array of bool, optional
         For each row of `cases`, whether to predict it rather than fit it.
+    observed : dict, optional
+        For each column to fit, the name of a flow, which is summed over the period, or of a
+        compartment or observable, which is read on its last day. ``"I[north]"`` is an element of
+        an array and ``"I[:]"`` its total.
+    by : {"year", "region"}, optional
+        ``"region"`` fits one run through all of a region's data.
+    season_start : str or date, optional
+        Fit each season from this month and day, such as ``"07-01"``, or with ``"auto"`` from each
+        region's quietest time. A season has the `year` in which it starts.
     starts : int
         Searches for each series. The best is kept.
-    solver, rtol, max_step, backend, devices
-        As in `sweep`, but the default solver is the stiff one.
+    solver, rtol, max_step, backend, devices, **options
+        As in `sweep`, but the default solver is the stiff one. The table sets the times.
 
     Returns
     -------
@@ -83,31 +105,42 @@ def fit(
         By `region` and `year`: each estimate, such as `beta`, with `beta_low` and `beta_high` (its
         95% interval), `beta_on_bound` and `beta_unidentified`; `r0` and `r0_periodic`, if the
         model defines them; `r_squared`, `deviance`, `dispersion`, `population` and `status` (0 is
-        fine; see its ``flag_meanings``). Also by `period`: `observed_cases`, `fitted_cases` and
-        `held_out`. `fitted_params` turns one series into ``params=`` for `sweep`.
+        fine; see its ``flag_meanings``). Also by `period`: `observed_cases`, `held_out`, and
+        `fitted_cases` with its 95% band, `fitted_cases_low` and `fitted_cases_high`; likewise for
+        any other column. `fitted_params` turns one series into ``params=`` for `sweep`.
     """
     starts = whole_number("starts", starts, most=_MOST_STARTS)
-    options = {
-        "solver": solver,
-        "rtol": rtol,
-        "max_step": max_step,
-        "backend": backend,
-        "devices": devices,
-    }
-    problem = problem_of(model, cases, free, params, population, reporting, hold_out, **options)
+    options |= {"solver": solver, "rtol": rtol, "max_step": max_step}
+    options |= {"backend": backend, "devices": devices}
+    problem = problem_of(
+        model,
+        cases,
+        free,
+        params,
+        population,
+        reporting,
+        hold_out,
+        observed,
+        by,
+        season_start,
+        **options,
+    )
+    _warn_of_doubts(model, problem)
     status = _status_of_data(problem)
-    arrays = no_estimates(problem)
+    arrays, is_movable = no_estimates(problem), True
     if (series := np.flatnonzero(status == FitStatus.OK)).size:
         best = best_fits(problem, series, starts)
         solved = np.isfinite(best.deviance)
-        status[series[~best.converged]] = FitStatus.NOT_CONVERGED
         status[series[~solved]] = FitStatus.SOLVER_FAILED
-        if solved.any():
-            found = estimates(problem, series[solved], Optimum(*(x[solved] for x in best)))
-            for name, values in found.items():
-                arrays[name][series[solved]] = values
-    _warn_of_failed_searches(problem, status)
-    return to_dataset(problem, _names(params), arrays | {"status": status})
+        if (series := series[solved]).size:
+            problem, best = reweighted(problem, series, Optimum(*(x[solved] for x in best)))
+            for name, values in estimates(problem, series, best).items():
+                arrays[name][series] = values
+            status[arrays["r_squared"] <= 0] = FitStatus.POOR_FIT
+            status[series[~best.converged]] = FitStatus.NOT_CONVERGED
+            is_movable = problem.data.is_movable(series, problem.inputs(best.unit))
+    _warn_of_failed_searches(problem.data, status)
+    return to_dataset(problem, arrays | {"status": status}, is_movable)
 
 
 def problem_of(
@@ -118,69 +151,99 @@ def problem_of(
     population: Population | None = None,
     reporting: object = 1.0,
     hold_out: ArrayLike | None = None,
-    **solver_options: object,
+    observed: object = None,
+    by: object = None,
+    season_start: object = None,
+    **options: object,
 ) -> Problem:
     """Check the arguments of `fit`."""
-    check_no_arrays(model, "fit", "Fit each region with a model of one place.")
-    given, fixed = fixed_values(model, params, None, {}), _names(params)
-    equations = equations_of(model)
-    check_has_cases(equations)
-    rows, ranges = checked_cases(cases, hold_out), free_ranges(model, free, fixed)
-    with precision():
-        resolved = equations.resolve(jax.tree.map(np.float64, given))
-        values = {name: float(value) for name, value in resolved.items()}
-    scaling = scaling_of(equations, values, [*fixed, *ranges], rows, population)
-    seasons = to_seasons(rows, scaling.people)
-    unknowns = tuple(
-        unknown_of(model, name, ends, values[name], scaling.in_fractions)
-        for name, ends in ranges.items()
+    if observed is None:
+        check_no_arrays(model, "fit", "Tie columns to its elements with observed=.")
+    request = Request.of(
+        model, cases, params, options, observed=observed, population=population, hold_out=hold_out
     )
-    varied = {x.name: np.array([x.low, x.high]) for x in unknowns}
-    if scaling.parameter:
-        varied[scaling.parameter] = scaling.people.dropna().to_numpy()
-    days = seasons.times.max()
-    settings = Settings.of(outputs=["total_cases"], days=days, params=params, **solver_options)
-    job = Job(model, varied, settings)
+    reported = Reporting.of(reporting, targets_of(equations_of(model), observed))
+    shares = tuple(unknown_share(name, ends) for name, ends in reported.unknown.items())
+    ranges = free_ranges(model, free, request.params)
+    unknowns: list[Unknown] = []
+
+    def ends(defaults: Mapping[str, float], in_fractions: bool) -> dict[str, np.ndarray]:
+        unknowns.extend(
+            unknown_of(model, k, x, defaults[k], in_fractions) for k, x in ranges.items()
+        )
+        return {x.name: np.array([x.low, x.high]) for x in unknowns}
+
+    data = observations_of(request, ranges, ends, by, season_start)
+    data.reports.refuse(
+        (data.reports.values < 0).any(axis=1),
+        "has a negative count",
+        "Correct that row, or use dj.posterior with likelihood='normal'.",
+    )
     implied = {}
     for name in ("r0", "r0_periodic"):  # a job each, so that one cannot fail the other
         with suppress(InputError):  # no infected compartments, or forcing that does not repeat
-            implied[name] = Job(model, varied, settings.placed_alike(outputs=[name], params=params))
-    problem = Problem(job, seasons, scaling, unknowns, reporting_of(reporting), implied)
-    check_names_are_free(problem.unknowns, fixed)
-    for name, forcing in equations.forcings:
-        if isinstance(forcing, Series) and not forcing.repeats and len(seasons.years) > 1:
-            warn(
-                f"Every year is fitted from day 0 of the series for {name}. To give each year its "
-                "own values, fit the years one at a time."
-            )
+            settings = data.job.settings.placed_alike(outputs=[name], params=request.params)
+            implied[name] = Job(model, data.varied, settings)
+    problem = Problem(data, tuple(unknowns), reported, shares, implied, first_weights(data))
+    check_names_are_free(data, [name for name, _ in variables_of(problem)])
     return problem
 
 
-def _names(params: Mapping[str, float] | None) -> list[str]:
-    return [] if params is None else [name for name, _ in params.items()]
-
-
 def _status_of_data(problem: Problem) -> np.ndarray:
-    seasons = problem.seasons
+    seasons = problem.data.seasons
     reasons = {
         FitStatus.NO_DATA: np.isnan(seasons.observed).all(1),
-        FitStatus.NO_POPULATION: np.isnan(seasons.people) & problem.scaling.needs_people,
+        FitStatus.NO_POPULATION: np.isnan(seasons.people) & problem.data.scaling.needs_people,
         # The dispersion takes one more count than the estimates do.
-        FitStatus.TOO_FEW_PERIODS: seasons.used.sum(1) <= len(problem.unknowns),
-        FitStatus.NO_CASES: seasons.observed.sum(1, where=seasons.used) == 0,
+        FitStatus.TOO_FEW_PERIODS: problem.used.sum(1) <= len(problem.unknowns),
+        FitStatus.NO_CASES: problem.observed.sum(1) == 0,
     }
     return np.select(list(reasons.values()), list(reasons), FitStatus.OK).astype(np.int8)
 
 
-def _warn_of_failed_searches(problem: Problem, status: np.ndarray) -> None:
-    seasons = problem.seasons
+def _warn_of_doubts(model: Model, problem: Problem) -> None:
+    data, seasons = problem.data, problem.data.seasons
+    warn_of_assumptions(model, data)
+    equations = data.job.function.equations
+    if moving := [
+        x.name for x in problem.free if equations.moves_a_switch(x.name, through_state=True)
+    ]:
+        warn(
+            f"{model.name} has a comparison whose moment depends on {listing(moving, 3)}. If a "
+            "rate jumps there, the search and the intervals miss the jump. Use dj.pulse or a "
+            "smooth switch (tanh), or dj.posterior, which needs no derivatives."
+        )
+    if not data.cut.from_new_year:
+        return
+    warn_of_cut_seasons(data.reports)
+    is_reported = ~np.isnan(seasons.by_column(seasons.observed)).all(1)
+    first = np.fmin.reduce(np.where(is_reported, seasons.labels["start"], np.datetime64("NaT")), 1)
+    if (late := first - seasons.labels["day_zero"] > np.timedelta64(_LATE, "D")).any():
+        warn(
+            f"Each run starts on 1 January, but the reports begin over {_LATE} days later in "
+            f"{seasons.named(late)}. The model must then hold its outbreak back, which distorts "
+            "the estimates. To start at the first report, pass by='region' (--by region) or "
+            "season_start=."
+        )
+
+
+def _warn_of_failed_searches(data: Observations, status: np.ndarray) -> None:
     for code, what, advice in (
-        (FitStatus.NOT_CONVERGED, "The search did not settle", "Free fewer parameters"),
-        (FitStatus.SOLVER_FAILED, "The model could not be solved", "Check it with dj.simulate"),
+        (
+            FitStatus.NOT_CONVERGED,
+            "The search did not settle",
+            "Free fewer parameters, or narrow the ranges",
+        ),
+        (
+            FitStatus.SOLVER_FAILED,
+            "The model could not be solved",
+            "Check it with dj.simulate, or narrow the ranges",
+        ),
+        (
+            FitStatus.POOR_FIT,
+            "The fit is no better than a constant",
+            "Do not use those estimates; dj.plot.fitted_cases shows what the model misses",
+        ),
     ):
-        failed = np.argwhere(status.reshape(len(seasons.regions), -1) == code)
-        if names := [f"{seasons.regions[i]} {seasons.years[j]}" for i, j in failed]:
-            warn(
-                f"{what} for {len(names)} series: {listing(names, 5)}. "
-                f"{advice}, or narrow the ranges."
-            )
+        if (status == code).any():
+            warn(f"{what} for {data.seasons.named(status == code)}. {advice}.")

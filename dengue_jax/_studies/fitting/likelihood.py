@@ -29,9 +29,14 @@ def residuals(observed: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, n
     return root, slope
 
 
+def pearson_residuals(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    return (observed - expected) / np.sqrt(np.maximum(expected, _LEAST_VARIANCE))
+
+
 class Uncertainty(NamedTuple):
-    dispersion: np.ndarray  # (series,)
+    spare: np.ndarray  # (series,): the degrees of freedom left
     margin: np.ndarray  # (series, unknown): half of the 95% interval
+    band: np.ndarray  # (series, report): the same for the log of what is expected
 
 
 def uncertainty(
@@ -43,6 +48,7 @@ def uncertainty(
     wrong one misses too often. A dozen counts seldom settle which, so the two variances of each
     estimate are averaged by how well they explain the residuals.
     """
+    of_logs = (slopes / (expected + _LEAST_EXPECTED)[:, None]).transpose(0, 2, 1)
     expected = np.where(used, expected, 0)
     weighted = slopes * (used / np.sqrt(expected + _LEAST_EXPECTED))[:, None]
     axes, strength, basis = np.linalg.svd(weighted, full_matrices=False)
@@ -50,9 +56,7 @@ def uncertainty(
     flat = strength <= floor
     basis, axes = basis * ~flat[:, :, None], axes / np.maximum(strength, floor)[:, None]
     spare = used.sum(1) - (~flat).sum(1)
-    pearson = np.where(used, observed - expected, 0) / np.sqrt(
-        np.maximum(expected, _LEAST_VARIANCE)
-    )
+    pearson = pearson_residuals(np.where(used, observed, 0), expected)
     dispersion = (pearson**2).sum(1) / spare
 
     def refit(noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -75,12 +79,15 @@ def uncertainty(
     linear = np.broadcast_to(np.maximum(dispersion, 1)[:, None], expected.shape)
     weight = special.expit(refit(1 + low * expected)[1] - refit(linear)[1])[:, None]
 
+    unknowns = axes.shape[1]
+    axes = np.concatenate([axes, of_logs @ axes], axis=1)
     poisson = (axes**2).sum(2)
-    sandwich = poisson + low * ((axes @ basis) ** 2 * expected[:, None]).sum(2)
+    filling = (basis * expected[:, None]) @ basis.transpose(0, 2, 1)
+    sandwich = poisson + low * np.abs((axes @ filling * axes).sum(2))
     scaled = dispersion[:, None] * poisson
     variance = np.where(dispersion[:, None] > 1, (1 - weight) * scaled + weight * sandwich, scaled)
     margin = np.maximum(
         special.ndtri(_UPPER) * np.sqrt(poisson),
         special.stdtrit(spare, _UPPER)[:, None] * np.sqrt(variance),
     )
-    return Uncertainty(dispersion, margin)
+    return Uncertainty(spare, margin[:, :unknowns], margin[:, unknowns:])

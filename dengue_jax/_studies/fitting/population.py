@@ -3,48 +3,51 @@
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ..._data.readers.populations import Population, row_populations
 from ..._errors import InputError, listing
 from ..._model.declaration import INITIAL_PREFIX
 from ..._model.equations import Equations
+from .columns import CASES, Target, are_whole
+from .table import Reports
 
-FLOW = "cases"
 _PARAMETERS = ("N_h", "N", "population")
 _MOST_IN_FRACTIONS = 1.5  # a start such as S = 1, I = 0.01 adds up to a little over 1
 
 
 class Scaling(NamedTuple):
-    people: pd.Series  # for each row of the cases; all NaN if the population plays no part
+    people: pd.Series  # for each row of the reports; all NaN if the population plays no part
+    counts_people: tuple[bool, ...]  # for each column; the others hold shares
     parameter: str | None = None  # which takes the population
     in_fractions: bool = False
+    is_default: bool = False  # nobody gave the population, so it is the model's own
 
     @property
     def needs_people(self) -> bool:
-        return self.in_fractions or self.parameter is not None
-
-
-def check_has_cases(equations: Equations) -> None:
-    if FLOW not in equations.flow_names:
-        raise InputError(
-            f"{equations.model.name} has no flow named {FLOW!r} to compare with the counts. Name "
-            "the flow that is reported, as in dj.infection('S', 'I', rate, name='cases')."
-        )
+        return bool(self.people.notna().any())
 
 
 def scaling_of(
     equations: Equations,
-    values: Mapping[str, float],
+    values: Mapping[str, np.ndarray],
     taken: Collection[str],
-    rows: pd.DataFrame,
+    reports: Reports,
+    targets: Mapping[str, Target],
     population: Population | None,
 ) -> Scaling:
     """`values` holds every input, and `taken` names those that the user fixed or freed."""
-    model = equations.model
-    in_fractions = sum(values[INITIAL_PREFIX + x] for x in _hosts(equations)) <= _MOST_IN_FRACTIONS
-    parameter = next((name for name in _PARAMETERS if name in model.params), None)
-    unused = Scaling(pd.Series(float("nan"), rows.index))
+    model, rows = equations.model, reports.rows
+    is_given = population is not None or "population" in rows
+    starts = (np.abs(values[INITIAL_PREFIX + x]).sum() for x in _hosts(equations, targets))
+    in_fractions = bool(sum(starts) <= _MOST_IN_FRACTIONS)
+    parameter = next((x for x in _PARAMETERS if x in model.params and not values[x].ndim), None)
+    counts = tuple(
+        (x.is_flow and is_given) or not _are_shares(reports.values[column].to_numpy())
+        for column, x in targets.items()
+    )
+    unused = Scaling(pd.Series(np.nan, rows.index), counts, in_fractions=in_fractions)
     if not in_fractions and (parameter is None or parameter in taken):
         if population is None:
             return unused
@@ -54,26 +57,51 @@ def scaling_of(
             else f"{model.name} counts people and has no parameter for their number "
             f"({listing(_PARAMETERS)}), so population cannot be used. Add one, or leave it out."
         )
-    if population is not None:
-        people = row_populations(rows, population)
-    elif "population" in rows:
-        people = pd.to_numeric(rows["population"], errors="coerce").astype(float)
-        if people.isna().all() or not people.dropna().between(0, float("inf"), "neither").all():
-            raise InputError("The population column of cases must hold numbers above zero.")
-    elif in_fractions:
+    if is_given:
+        people = _given_people(reports, population)
+    elif not in_fractions:
+        people = pd.Series(float(values[str(parameter)]), rows.index)
+    elif equations.edges is None or not any(
+        # An observable may do its own scaling.
+        count and x.name not in equations.observables
+        for count, x in zip(counts, targets.values(), strict=True)
+    ):
+        return unused
+    else:
         raise InputError(
             f"{model.name} is in fractions of the population, so its cases need population "
-            "(--population): a number, or a table of regions and populations."
+            "(--population): a number, or a table of regions and populations. To compare the "
+            "model's own numbers with the table's, give 1."
         )
-    else:
-        people = pd.Series(values[str(parameter)], rows.index)
-    return Scaling(people, None if in_fractions else parameter, in_fractions)
+    return Scaling(people, counts, None if in_fractions else parameter, in_fractions, not is_given)
 
 
-def _hosts(equations: Equations) -> set[str]:
+def _given_people(reports: Reports, population: Population | None) -> pd.Series:
+    rows = reports.rows
+    if population is None:
+        people = pd.to_numeric(rows["population"], errors="coerce").astype(float)
+        if people.isna().all() or not people.dropna().between(0, np.inf, "neither").all():
+            raise InputError("The population column of cases must hold numbers above zero.")
+        return people
+    try:
+        return row_populations(rows, population)
+    except KeyError:
+        if reports.is_dated:
+            raise
+        raise InputError("Populations by year need dates. Give cases a start and an end.") from None
+
+
+def _are_shares(values: np.ndarray) -> bool:
+    return not are_whole(values) and not (values > 1).any()
+
+
+def _hosts(equations: Equations, targets: Mapping[str, Target]) -> set[str]:
     """The compartments that flows link to the cases: the humans, and not the mosquitoes."""
+    names = {x.name for x in targets.values()}
+    if CASES in equations.flow_names:
+        names = {CASES}
     links = [({edge.source, edge.target} - {None}, edge.name) for edge in equations.edges or ()]
-    hosts = set().union(*(ends for ends, name in links if name == FLOW))
+    hosts = set().union(*(ends for ends, name in links if name in names or ends & names))
     for _ in equations.index:
         hosts = hosts.union(*(ends for ends, _ in links if ends & hosts))
-    return {str(name) for name in hosts}
+    return {str(name) for name in hosts or equations.index}

@@ -1,19 +1,20 @@
 """The Dataset that a fit returns, and the way from it back to a model's parameters."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from enum import IntEnum
-from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..._data.readers.estimates import check_is_one, model_values
 from ..._errors import InputError
 from ..._sweep.result import input_attrs
-from .counts import Problem
-from .unknowns import REPORTED_SHARE, Unknown
+from .describing import DIMS, attributes, by_series, coordinates, described
+from .problem import Problem
+from .reporting import REPORTED_SHARE
 
 FIT_KEY = "dengue_jax_fit"  # its value is the version of this layout
-DIMS = ("region", "year", "period")
 
 
 class FitStatus(IntEnum):
@@ -26,83 +27,62 @@ class FitStatus(IntEnum):
     NO_CASES = 3
     TOO_FEW_PERIODS = 4
     NO_POPULATION = 5
+    POOR_FIT = 6
 
 
-_MEANINGS = {
-    "observed_cases": "reported cases",
-    "fitted_cases": "fitted cases",
-    "held_out": "whether the period was left out of the fit",
+HAS_ESTIMATES = (FitStatus.OK, FitStatus.NOT_CONVERGED, FitStatus.POOR_FIT)
+STATUS_ATTRS = {
+    "long_name": "outcome of each fit",
+    "flag_values": [status.value for status in FitStatus],
+    "flag_meanings": " ".join(status.name.lower() for status in FitStatus),
+}
+_QUALITY = {
     "r_squared": "R-squared of the fitted periods",
     "deviance": "Poisson deviance of the fitted periods",
     "dispersion": "variance of the counts over their mean",
+}
+_THRESHOLDS = {
     "r0": "basic reproduction number, at mean transmission",
     "r0_periodic": "basic reproduction number under forcing",
-    "population": "population",
-    "status": "outcome of each fit",
-    "start": "first day of the period",
-    "end": "last day of the period",
-    "day_zero": "date of the model's day 0",
 }
-_PARTS = {
+_INTERVAL = {
     "_low": "low end of the 95% interval of {}",
     "_high": "high end of the 95% interval of {}",
+}
+_FLAGS = {
     "_on_bound": "whether {} is at an end of its range",
     "_unidentified": "whether the counts fail to pin down {}",
 }
 
 
-def check_names_are_free(unknowns: Collection[Unknown], fixed: Collection[str]) -> None:
-    names = [*DIMS, *_MEANINGS, *fixed]
-    names += [x.name + suffix for x in unknowns for suffix in ("", *_PARTS)]
-    for name in names:
-        if names.count(name) > 1:
-            raise InputError(f"A fit's result has its own {name!r}. Rename that parameter.")
-
-
-def to_dataset(
-    problem: Problem, fixed: Collection[str], arrays: Mapping[str, np.ndarray]
-) -> xr.Dataset:
-    """`arrays` have a row for each series. `fixed` names the values that the user set."""
-    seasons, model, scaling = problem.seasons, problem.job.model, problem.scaling
-    attrs: dict[str, dict[str, object]] = {k: {"long_name": text} for k, text in _MEANINGS.items()}
-    attrs["status"]["flag_values"] = [status.value for status in FitStatus]
-    attrs["status"]["flag_meanings"] = " ".join(status.name.lower() for status in FitStatus)
+def variables_of(problem: Problem) -> list[tuple[str, Mapping[str, object]]]:
+    """Each name that a fit may add to the description of its data, with its attributes."""
+    meanings = list((_QUALITY | _THRESHOLDS).items())
+    for column in problem.data.targets:
+        name, text = f"fitted_{column}", f"fitted {column}"
+        meanings += [(name, text), *((name + end, x.format(text)) for end, x in _INTERVAL.items())]
+        meanings += [(f"{key}_{column}", f"{x}, for {column}") for key, x in _QUALITY.items()]
+    variables: list[tuple[str, Mapping[str, object]]] = [("status", STATUS_ATTRS)]
     for x in problem.unknowns:
         own = {"long_name": REPORTED_SHARE.meaning}
-        own = input_attrs(model, x.name) if x in problem.free else own
-        attrs[x.name] = own | {"search_range": [x.low, x.high]}
-        attrs |= {x.name + end: {"long_name": text.format(x.name)} for end, text in _PARTS.items()}
+        own = input_attrs(problem.data.job.model, x.name) if x in problem.free else own
+        variables.append((x.name, own | {"search_range": [x.low, x.high]}))
+        meanings += [
+            (x.name + end, text.format(x.name)) for end, text in (_INTERVAL | _FLAGS).items()
+        ]
+    return variables + [(name, {"long_name": text}) for name, text in meanings]
 
-    def variables(**arrays: np.ndarray) -> dict[str, tuple[object, ...]]:
-        shape = (len(seasons.regions), len(seasons.years))
-        return {
-            name: (DIMS[: x.ndim + 1], x.reshape(shape + x.shape[1:]), attrs[name])
-            for name, x in arrays.items()
-        }
 
-    data = variables(**arrays, observed_cases=seasons.observed, held_out=seasons.held_out)
-    if scaling.needs_people:
-        data |= variables(population=seasons.people)
-    data |= {name: ((), problem.job.fixed[name], input_attrs(model, name)) for name in fixed}
-    coords = {
-        "region": seasons.regions,
-        "year": seasons.years,
-        "period": np.arange(seasons.observed.shape[1]) + 1,
-        **variables(start=seasons.start, end=seasons.end, day_zero=seasons.day_zero),
-    }
+def to_dataset(problem: Problem, arrays: Mapping[str, np.ndarray], is_movable: bool) -> xr.Dataset:
+    """`arrays` have a row for each series."""
+    data, attrs = problem.data, dict(variables_of(problem))
     about = {
         FIT_KEY: 1,
-        "model": model.name,
         "estimated": " ".join(x.name for x in problem.unknowns),
-        "params": " ".join([*(x.name for x in problem.free), *fixed]),
-        "population_parameter": scaling.parameter or "",
-        "solver": problem.job.function.method.name,
-        "rtol": problem.job.limits.rtol,
-        "version": version("dengue-jax"),
+        **attributes(data, [x.name for x in problem.free], problem.reporting, is_movable),
     }
-    if not isinstance(problem.reporting, Unknown):
-        about["reporting"] = problem.reporting
-    return xr.Dataset(data, coords, about)
+    variables = {name: by_series(data, x, attrs[name]) for name, x in arrays.items()}
+    return xr.Dataset(variables | described(data), coordinates(data), about)
 
 
 def check_is_fit(result: object) -> None:
@@ -110,7 +90,7 @@ def check_is_fit(result: object) -> None:
         raise InputError(f"Expected the Dataset that dj.fit returns, but got {result!r:.60}.")
 
 
-def fitted_params(fit: xr.Dataset) -> dict[str, float]:
+def fitted_params(fit: xr.Dataset) -> dict[str, Any]:
     """The parameters of one fitted series, to pass as ``params=`` to `sweep` or `simulate`.
 
     Parameters
@@ -122,19 +102,14 @@ def fitted_params(fit: xr.Dataset) -> dict[str, float]:
     -------
     dict
         The estimates, the values that the fit held fixed, and the population if the model takes
-        it. With these the model gives all cases, before any reporting fraction.
+        it. With these the model gives all cases, before any reporting fraction. A sweep starts on
+        day 0, so if the fitted run starts on a later `first_day`, phases and start days come that
+        much earlier here than in `fit`.
     """
     check_is_fit(fit)
-    for dim in DIMS[:2]:
-        if fit.sizes.get(dim, 1) != 1:
-            example = f", as in fit.sel({dim}={fit[dim].values.tolist()[0]!r})" * bool(
-                fit[dim].size
-            )
-            raise InputError(f"The fit holds {fit.sizes[dim]} {dim}s. Pick one{example}.")
+    check_is_one(fit, "fit", *DIMS[:2])
     status = FitStatus(int(fit["status"].values.item()))
-    if status not in (FitStatus.OK, FitStatus.NOT_CONVERGED):
+    if status not in HAS_ESTIMATES:
         raise InputError(f"This series has no estimates: its status is {status.name.lower()}.")
-    sources = {name: name for name in fit.attrs["params"].split()}
-    if parameter := fit.attrs["population_parameter"]:
-        sources[parameter] = "population"
-    return {name: float(fit[source].values.item()) for name, source in sources.items()}
+    values = model_values(fit.squeeze([dim for dim in DIMS[:2] if dim in fit.dims]))
+    return {name: x.values if x.ndim else float(x) for name, x in values.items()}

@@ -4,15 +4,20 @@ The back end solves the model; the small linear algebra between solves is done h
 start that has finished leaves the batch.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import qmc
 
-from .counts import Problem
 from .likelihood import residuals
+from .problem import Problem
 
 _TRIED_PER_START = 8
+# Over several seasons an epidemic a year out of step is a local optimum. So each start is also
+# fitted to this share of a long series first, then to the next, and so on.
+_HORIZONS = 1 / 8, 1 / 4, 1 / 2
+_LONG_RUN = 500  # days
 _MOST_STEPS = 200
 _LONGEST_STEP = 0.25  # of a range
 # A gain in deviance of this times the dispersion moves an estimate by 1% of its standard error.
@@ -38,14 +43,41 @@ class _Local(NamedTuple):
 
 def best_fits(problem: Problem, series: np.ndarray, starts: int) -> Optimum:
     """For each series, the best of the optima reached from its starts."""
-    size = len(series) * starts * len(problem.unknowns) * problem.seasons.times.shape[1]
+    size = len(series) * starts * len(problem.unknowns) * problem.observed.shape[1]
     parts = []
     for part in np.array_split(series, min(size // _MOST_VALUES + 1, len(series))):
-        unit = starting_points(problem, part, starts).reshape(len(part) * starts, -1)
-        found = descend(problem, np.repeat(part, starts), unit)
+        rows = np.repeat(part, starts)
+        found = descend(
+            problem, rows, starting_points(problem, part, starts).reshape(len(rows), -1)
+        )
+        if (long := np.flatnonzero(np.repeat(_is_long(problem)[part], starts))).size:
+            other = _by_growing_horizons(problem, rows[long][::starts], starts)
+            better = other.deviance < found.deviance[long]
+            for old, new in zip(found, other, strict=True):
+                old[long[better]] = new[better]
         best = found.deviance.reshape(-1, starts).argmin(1) + starts * np.arange(len(part))
         parts.append([x[best] for x in found])
     return Optimum(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _is_long(problem: Problem) -> np.ndarray:
+    data = problem.data
+    is_long = np.ptp(data.seasons.times, axis=1) > _LONG_RUN
+    return (is_long | (not data.reports.is_dated)) & (not data.cut.by_year)
+
+
+def _by_growing_horizons(problem: Problem, series: np.ndarray, starts: int) -> Optimum:
+    rows, counts = np.repeat(series, starts), problem.used[series].sum(1)
+    unit = np.full((len(rows), len(problem.unknowns)), np.nan)
+    for horizon in (*_HORIZONS, 1):
+        early = replace(problem, horizon=horizon)
+        joins = np.repeat((counts * horizon >= 2 * unit.shape[1]) | (horizon == 1), starts)
+        if (new := joins & np.isnan(unit[:, 0])).any():
+            unit[new] = starting_points(early, rows[new][::starts], starts).reshape(new.sum(), -1)
+        if joins.any():
+            found = descend(early, rows[joins], unit[joins])
+            unit[joins] = found.unit
+    return found
 
 
 def starting_points(problem: Problem, series: np.ndarray, starts: int) -> np.ndarray:
@@ -56,7 +88,7 @@ def starting_points(problem: Problem, series: np.ndarray, starts: int) -> np.nda
     design = qmc.Halton(len(problem.unknowns), rng=0).random(starts * _TRIED_PER_START)
     design = design.reshape(starts, _TRIED_PER_START, -1)
     rows, deviances = np.repeat(series, starts), []
-    used, observed = problem.seasons.used[rows], np.nan_to_num(problem.seasons.observed[rows])
+    used, observed = problem.used[rows], problem.observed[rows]
     for unit in design.transpose(1, 0, 2):
         root, _ = residuals(observed, problem.expected(rows, np.tile(unit, (len(series), 1))))
         deviances.append(np.nan_to_num((root**2).sum(1, where=used), nan=np.inf, posinf=np.inf))
@@ -67,7 +99,7 @@ def descend(problem: Problem, series: np.ndarray, start: np.ndarray) -> Optimum:
     """The local optimum from each start."""
     wraps = np.array([x.wraps for x in problem.unknowns])
     unit, local = start.copy(), _local(problem, series, start)
-    periods = problem.seasons.used.sum(1)[series]
+    periods = np.maximum(problem.used[series].sum(1), 1)
     damping = _FIRST_DAMPING * _size(local)
     converged = np.zeros(len(series), bool)
     active = np.flatnonzero(np.isfinite(local.deviance))
@@ -99,8 +131,8 @@ def descend(problem: Problem, series: np.ndarray, start: np.ndarray) -> Optimum:
 
 def _local(problem: Problem, series: np.ndarray, unit: np.ndarray) -> _Local:
     expected, slopes = problem.with_slopes(series, unit)
-    used = problem.seasons.used[series]
-    root, slope = residuals(np.where(used, problem.seasons.observed[series], 0), expected)
+    used = problem.used[series]
+    root, slope = residuals(problem.observed[series], expected)
     root, jacobian = root * used, slopes * (slope * used)[:, None]
     return _Local(
         np.nan_to_num((root**2).sum(1), nan=np.inf, posinf=np.inf),

@@ -8,12 +8,12 @@ import numpy as np
 
 from ..._errors import InputError, unknown_name
 from ..._model.declaration import INITIAL_PREFIX
+from ..._model.elements import storable
 from ..._model.forcing import YEAR, Seasonal
 from ..._model.model import Model, declared, inputs_of
-from ..._model.quantities import UNIT_INTERVAL, Parameter, finite_numbers
+from ..._model.quantities import Parameter, finite_numbers
+from .reporting import REPORTED_SHARE, REPORTING
 
-REPORTING = "reporting"
-REPORTED_SHARE = Parameter(1.0, "1", "share of cases that is reported", UNIT_INTERVAL)
 USUAL = ("beta", "epsilon", "phase", "I0")
 _I0_RANGE = (1e-3, 1e5)  # people; below 1 stands for a season that starts late
 _SPREAD = 100  # either side of the default, where the model sets no limit
@@ -66,22 +66,36 @@ def free_ranges(model: Model, free: object, fixed: Collection[str]) -> dict[str,
     for name in names:
         if name == REPORTING and name not in known:
             raise InputError("To estimate the reported share, give reporting=(low, high).")
-        if isinstance(name, str) and name in model.compartments:
-            raise InputError(f"{name} is a compartment. Its start is {INITIAL_PREFIX}{name}.")
-        if not isinstance(name, str) or name not in known:
-            raise unknown_name("parameter", name, known)
-        if name in fixed:
-            raise InputError(f"{name} is both fixed and free. Leave it out of one.")
     if not names:
         raise InputError("No parameter is left to estimate. Name at least one in free (--free).")
-    return dict(free) if isinstance(free, Mapping) else dict.fromkeys(names)
+    return {
+        checked_name(model, x, fixed): free[x] if isinstance(free, Mapping) else None for x in names
+    }
+
+
+def checked_name(model: Model, name: object, fixed: Collection[str]) -> str:
+    """The name of an input to estimate, as a result has it."""
+    known = inputs_of(model)
+    if isinstance(name, str) and name in model.compartments:
+        raise InputError(f"{name} is a compartment. Its start is {INITIAL_PREFIX}{name}.")
+    if not isinstance(name, str) or name not in known:
+        raise unknown_name("parameter", name, known)
+    if dims := known[name].dims:
+        raise InputError(
+            f"{name} is an array, and an estimate is one number. Name each element to estimate, "
+            f"as in '{name}[{model.dims[dims[0]][0]}]', or one value for all, '{name}[:]'."
+        )
+    if (name := storable(name, spaces=False)) in fixed:
+        raise InputError(f"{name} is both fixed and free. Leave it out of one.")
+    return name
 
 
 def unknown_of(
     model: Model, name: str, given: object, default: float, in_fractions: bool
 ) -> Unknown:
-    parameter, period = inputs_of(model)[name], _period(model, name)
-    is_start = name == "I0" or name.startswith(INITIAL_PREFIX)
+    parameter, period = inputs_of(model)[name], period_of(model, name)
+    is_seed = inputs_of(model).base_of(name) == "I0"
+    is_start = is_seed or name.startswith(INITIAL_PREFIX)
     low, high = parameter.bounds
     if given is not None:
         low, high = checked_range(name, given, parameter)
@@ -91,7 +105,7 @@ def unknown_of(
         low, high = 0.0, period
     elif is_start and in_fractions:
         low, high = max(low, 0.0), min(high, 1.0)
-    elif name == "I0":
+    elif is_seed:
         low, high = max(low, _I0_RANGE[0]), min(high, _I0_RANGE[1])
     elif default > 0 and not period:
         low, high = max(low, default / _SPREAD), min(high, default * _SPREAD)
@@ -119,17 +133,13 @@ def checked_range(name: str, given: object, parameter: Parameter) -> tuple[float
     return float(low), float(high)
 
 
-def reporting_of(reporting: object) -> float | Unknown:
-    numbers = finite_numbers(REPORTING, reporting)
-    if ((numbers <= 0) | (numbers > 1)).any():
-        raise InputError(f"reporting must be above 0 and at most 1, but is {reporting!r:.60}.")
-    if numbers.ndim == 0:
-        return float(numbers)
-    return Unknown(REPORTING, *checked_range(REPORTING, reporting, REPORTED_SHARE), log=True)
+def unknown_share(name: str, given: object) -> Unknown:
+    return Unknown(name, *checked_range(name, given, REPORTED_SHARE), log=True)
 
 
-def _period(model: Model, name: str) -> float | None:
+def period_of(model: Model, name: str) -> float | None:
     """The days after which `name` repeats, if it is a phase."""
+    name = inputs_of(model).base_of(name)
     for forced, forcing in declared(model).forcings:
         if isinstance(forcing, Seasonal) and name == f"{forced}_phase":
             return forcing.period

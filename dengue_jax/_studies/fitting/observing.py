@@ -1,0 +1,225 @@
+"""The observation model of fits and posteriors: what a model expects each report to be."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..._data.readers.populations import Population
+from ..._errors import InputError, listing, warn
+from ..._model.elements import storable
+from ..._model.model import Model, equations_of
+from ..._point.job import Job
+from ..._point.running import run_points
+from ..._point.settings import Settings, fixed_values
+from ..._status import Status
+from ..._tracing import precision
+from ..._types import Columns
+from ..checks import NO_TIME
+from .calendar import Cut
+from .columns import Target, targets_of
+from .measured import dated_series, warn_of_series_dates
+from .population import Scaling, scaling_of
+from .readings import Inputs, Readings
+from .seasons import Seasons, to_seasons
+from .table import Reports, checked_reports
+
+_SET_BY_THE_DATA = ("days", "t_eval", "save_every", "burn_in")
+_SOLVER_OPTIONS = ("solver", "rtol", "atol", "max_step", "max_steps", "dt", "backend", "devices")
+_SAME_RUN = 1e-3  # of the largest value: far above the solver's error, and below that of any data
+_POINTS_CHECKED = 64
+
+
+class Expected(NamedTuple):
+    """By point. The last axis is as that of `Seasons.observed`, and is 0 outside the run."""
+
+    values: np.ndarray  # NaN if the solve failed
+    slopes: np.ndarray  # (point, free input, ...)
+    status: np.ndarray
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Checked data, tied to a model. `job` holds the model, its fixed values and the solver."""
+
+    job: Job
+    reports: Reports
+    cut: Cut
+    targets: Mapping[str, Target]
+    seasons: Seasons
+    scaling: Scaling
+    fixed: tuple[str, ...]  # the inputs that the user set
+    varied: Columns  # the extremes of the others
+
+    def with_population(self, series: np.ndarray, inputs: Columns) -> dict[str, np.ndarray]:
+        name = self.scaling.parameter
+        return {**inputs, **({name: self.seasons.people[series]} if name else {})}
+
+    def expected(
+        self,
+        series: np.ndarray,
+        inputs: Columns,
+        by: tuple[str, ...] = (),
+        earlier: np.ndarray | None = None,
+    ) -> Expected:
+        """The reports if all were reported, for the series `series[i]` with row i of `inputs`.
+
+        `by` names the inputs to differentiate by. Each run may start some days `earlier`.
+        """
+        job, seasons, count = self.job, self.seasons, len(series)
+        fixed, limits = jax.tree.map(lambda x: np.asarray(x, float)[None], (job.fixed, job.limits))
+        times = seasons.times
+        if len(times) > 1:
+            # A single row would count as shared, which is another kernel to compile.
+            times = times[np.resize(series, max(count, 2))]
+        if earlier is not None:
+            times = times - np.resize(earlier, len(times))[:, None]
+        given, rows = fixed | self.with_population(series, inputs), max(count, len(times))
+        function = Readings(
+            job.function.equations, (*self.targets.values(),), by, job.function.method
+        )
+        (values, slopes), status, _ = run_points(
+            function, Inputs(given, times, limits), rows, job.usage
+        )
+        values = self._by_period(series, [x[:count, None] for x in values])[:, 0]
+        if by:
+            slopes = self._by_period(series, [x[:count] for x in slopes])
+        else:
+            slopes = np.zeros((count, 0, values.shape[1]))
+        finite = np.isfinite(values).all(1) & np.isfinite(slopes).all((1, 2))
+        status = np.where((status[:count] == 0) & ~finite, Status.NOT_FINITE, status[:count])
+        values[status != 0], slopes[status != 0] = np.nan, 0
+        return Expected(values, slopes, status)
+
+    def _by_period(self, series: np.ndarray, readings: list[np.ndarray]) -> np.ndarray:
+        """From each column's (point, any, time)."""
+        seasons, scaling, parts = self.seasons, self.scaling, []
+        if (series == series[0]).all():
+            series = series[:1]
+
+        def at(x: np.ndarray, positions: np.ndarray) -> np.ndarray:
+            if len(series) == 1:
+                return x[:, :, positions[series[0]]]
+            return np.take_along_axis(x, positions[series, None], 2)
+
+        factor = seasons.growth[series, None]
+        if scaling.in_fractions and scaling.needs_people:
+            factor = factor * seasons.people[series, None, None]
+        columns = zip(self.targets.values(), scaling.counts_people, readings, strict=True)
+        for target, counts_people, x in columns:
+            part = at(x, seasons.ends_at if target.is_flow else seasons.read_at)
+            if target.is_flow and seasons.is_split.any():
+                part += np.where(seasons.is_split[series, None], at(x, seasons.read_at), 0)
+            part = part * factor if counts_people else part
+            parts.append(np.where(seasons.in_run[series, None], part, 0))
+        return np.concatenate(parts, axis=2)
+
+    @property
+    def timings(self) -> list[str]:
+        """The parameters that are days of the calendar."""
+        job = self.job
+        names = job.model.timings("phase") | job.model.timings("start")
+        names |= {"phase"} if job.function.equations.reads_time else set()
+        return [x for x in (*job.swept, *job.fixed) if job.model.inputs.base_of(x) in names]
+
+    def is_movable(self, series: np.ndarray, inputs: Columns) -> bool:
+        """Whether runs from day 0, with the `timings` that much earlier, are the same runs."""
+        first = self.seasons.times[series, 0]
+        if not (late := np.flatnonzero(first)[:_POINTS_CHECKED]).size:
+            return True
+        series, first, inputs = series[late], first[late], {k: x[late] for k, x in inputs.items()}
+        if any(np.ndim(self.job.fixed.get(name, 0)) for name in self.timings):
+            return False
+        moved = {name: {**self.job.fixed, **inputs}[name] - first for name in self.timings}
+        a, b = (
+            self.seasons.by_column(x.values)
+            for x in (
+                self.expected(series, inputs),
+                self.expected(series, inputs | moved, earlier=first),
+            )
+        )
+        return bool((np.abs(a - b) <= _SAME_RUN * np.abs(a).max(2, keepdims=True)).all())
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments that `fit` and `posterior` share."""
+
+    model: Model
+    cases: object
+    observed: object
+    params: Mapping[str, Any]
+    population: Population | None
+    hold_out: object
+    options: Mapping[str, Any]
+
+    @classmethod
+    def of(
+        cls, model: Model, cases: object, params: Any, options: Mapping[str, Any], **rest: Any
+    ) -> "Request":
+        options = dict(options)
+        initial = options.pop("initial", None)
+        fixed_values(model, params, initial, {})
+        for keyword in options.keys() & _SET_BY_THE_DATA:
+            raise InputError(
+                f"The table sets the times of the run, so leave out {keyword}=. For times of your "
+                "own give it a column time, in days; a row of NaN is predicted."
+            )
+        Settings.of(**options)
+        for keyword in options.keys() - _SOLVER_OPTIONS:
+            raise InputError(f"{keyword}= is not for fits. They take {listing(_SOLVER_OPTIONS)}.")
+        params = {
+            storable(prefix + name, spaces=False): value
+            for prefix, values in (("", params), ("initial_", initial))
+            for name, value in (() if values is None else values.items())
+        }
+        return cls(model, cases, params=params, options=options, **rest)
+
+
+def observations_of(
+    request: Request,
+    free: Collection[str],
+    ranges_fn: Callable[[Mapping[str, float], bool], Columns],
+    by: object = "region",
+    season_start: object = None,
+    typical: Mapping[str, float] | None = None,
+) -> Observations:
+    """`ranges_fn(defaults, in_fractions)` gives the lowest and highest value of each of `free`.
+
+    Where their `typical` values are known, those say whether the model is in fractions.
+    """
+    model, params, equations = request.model, request.params, equations_of(request.model)
+    targets = targets_of(equations, request.observed)
+    reports = checked_reports(request.cases, targets, request.hold_out)
+    cut = Cut.checked(by, season_start, reports.is_dated)
+    with precision():
+        given = fixed_values(model, params, None, {}) | dict(typical or {})
+        resolved = equations.resolve(jax.tree.map(np.float64, given))
+        values = {name: np.asarray(value) for name, value in resolved.items()}
+        defaults = {x: float(equations.model.inputs.read(resolved, x).mean()) for x in free}
+    scaling = scaling_of(equations, values, [*params, *free], reports, targets, request.population)
+    reads_levels = not all(x.is_flow for x in targets.values())
+    dated = None if cut.from_new_year or not reports.is_dated else dated_series(model)
+    seasons = to_seasons(reports, cut, scaling.people, reads_levels, dated)
+    varied = dict(ranges_fn(defaults, scaling.in_fractions))
+    if scaling.parameter:
+        varied[scaling.parameter] = scaling.people.dropna().to_numpy()
+    outputs, days = [f"final_{next(iter(equations.index))}"], max(seasons.times.max(), NO_TIME)
+    job = Job(
+        model, varied, Settings.of(outputs=outputs, days=days, params=params, **request.options)
+    )
+    return Observations(job, reports, cut, targets, seasons, scaling, tuple(params), varied)
+
+
+def warn_of_assumptions(model: Model, data: Observations) -> None:
+    """Call it once the whole request has been checked."""
+    if data.scaling.is_default:
+        warn(
+            f"No population is given, so {model.name}'s default is used: "
+            f"{data.scaling.parameter} = {data.scaling.people.iloc[0]:,.0f}. Give the region's own "
+            "with population= (--population)."
+        )
+    if data.reports.is_dated:
+        warn_of_series_dates(model, data.seasons)
