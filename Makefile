@@ -26,7 +26,7 @@ check-kernels: .venv/installed-dev
 	$(BIN)/python tests/backends/under_oclgrind.py
 
 bench: .venv/installed-bench
-	set -e; for name in throughput registers engine analyses large_models large_analyses events storage fitting chance; do $(BIN)/python benchmarks/$$name.py; done
+	set -e; for name in throughput registers engine analyses large_models large_analyses events storage fitting posterior chance; do $(BIN)/python benchmarks/$$name.py; done
 
 # Any warning fails it, a broken link included.
 docs: .venv/installed-docs

@@ -1,11 +1,12 @@
 """``dengue-jax fit``."""
 
 import argparse
+from datetime import date
 from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError, listing
 from .._text import table
-from . import options
+from . import fit_posterior, options
 from .case_options import (
     add_case_options,
     cases_from,
@@ -19,14 +20,16 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_ROWS = 40
+_POSTERIOR_YEAR = 2013  # of the Chiang Mai series, whose years are separate epidemics
 
 
 def add_parser(commands: Any) -> None:
     parser = commands.add_parser(
         "fit",
         help="fit a model to reported cases, for each region and year",
-        description="Fit a model to reported cases, for each region and year. With no file, fit "
-        "the monthly Chiang Mai series of Bekoe (2017).",
+        description="Fit a model to reported cases, for each region and year, season or whole "
+        "series, or draw from its posterior. With no file, fit the monthly Chiang Mai series of "
+        "Bekoe (2017).",
         epilog="Example: dengue-jax fit cases.csv --population 1200000 --store fit.zarr",
     )
     parser.add_argument("file", nargs="?", metavar="FILE", help="a case file")
@@ -54,53 +57,85 @@ def add_parser(commands: Any) -> None:
         metavar="MONTH",
         help="predict each year from this month (2 to 12) on, rather than fit it",
     )
+    parser.add_argument(
+        "--hold-out-after",
+        type=date.fromisoformat,
+        metavar="YYYY-MM-DD",
+        help="predict the periods after this date, rather than fit them",
+    )
+    parser.add_argument(
+        "--by", choices=["year", "region"], help="region: one run through all of a region's data"
+    )
+    parser.add_argument(
+        "--season-start",
+        metavar="MM-DD|auto",
+        help="fit each season from this day, or from each region's quietest time",
+    )
+    parser.add_argument(
+        "--observed",
+        metavar="NAME",
+        help="the flow, compartment or observable that the counts report (default: cases)",
+    )
     parser.add_argument("--starts", type=int, metavar="N", help="searches for each series")
     parser.add_argument("--store", metavar="PATH", help="the zarr store to write")
     parser.add_argument("--overwrite", action="store_true", help="replace the fit in the store")
     parser.add_argument("--plot", metavar="FILE", help="draw the reported and fitted cases")
-    parser.add_argument("--solver", metavar="NAME", help="as in sweep (default: rodas5p)")
+    parser.add_argument(
+        "--solver", metavar="NAME", help="as in sweep (default: rodas5p, but auto for a posterior)"
+    )
     parser.add_argument("--rtol", type=float, help="as in sweep")
     parser.add_argument("--max-step", type=float, metavar="DAYS", help="the longest solver step")
     options.add_backend_options(parser)
+    fit_posterior.add_options(parser)
     add_case_options(parser)
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
-    from .._data.times.periods import middle
     from .._studies.fitting import saving
-    from .._studies.fitting.fit import SOLVER, STARTS, fit
-    from .._studies.fitting.result import FitStatus
+    from .._studies.fitting.fit import STARTS, fit
+    from .._studies.fitting.result import HAS_ESTIMATES, FitStatus
     from .._studies.fitting.unknowns import USUAL
 
+    fit_posterior.check_flags(args)
     if args.store is not None:
         saving.check_destination(args.store, args.overwrite)
     figure = None if args.plot is None else options.figure_for(args.plot, (10, 4.4))
     model, free = options.model_from(args.model), _free(args.free)
     cases = _chiang_mai(args) if args.file is None else cases_from(args)
-    params = options.params_from(args, model, free or USUAL)
-    result = fit(
-        model,
-        cases,
-        free=free,
-        params=params,
-        population=population_from(args.population),
-        reporting=_numbers("--reporting", "share", args.reporting),
-        hold_out=args.hold_out_from and middle(cases).dt.month >= args.hold_out_from,
-        starts=STARTS if args.starts is None else args.starts,
-        solver=args.solver or SOLVER,
-        rtol=args.rtol,
-        max_step=args.max_step,
-        backend=args.backend,
-        devices=args.devices,
-    )
+    estimated = [*(free or USUAL), *fit_posterior.stated_priors(args)]
+    shared = {
+        "params": options.params_from(args, model, estimated),
+        "population": population_from(args.population),
+        "reporting": _numbers("--reporting", "share", args.reporting),
+        "hold_out": _held_out(args, cases),
+        "observed": None if args.observed is None else {"cases": args.observed},
+        **({"solver": args.solver} if args.solver else {}),
+        **{name: getattr(args, name) for name in ("rtol", "max_step", "backend", "devices")},
+    }
+    if args.posterior:
+        result = fit_posterior.draw(args, model, cases, free, shared)
+    else:
+        starts = STARTS if args.starts is None else args.starts
+        result = fit(
+            model,
+            cases,
+            free=free,
+            by=args.by,
+            season_start=args.season_start,
+            starts=starts,
+            **shared,
+        )
     if args.store is not None:
         saving.save(result, args.store, args.overwrite)
     if "citation" in cases.attrs:
         print(f"Data: {cases.attrs['citation']}")
-    print(_summary(result))
-    print(f"Stored in {args.store}." if args.store else "Use --store PATH to keep the intervals.")
-    fitted = result["status"].isin([FitStatus.OK, FitStatus.NOT_CONVERGED]).any()
+    if args.posterior:
+        print(f"Reports from {cases['start'].min():%Y-%m-%d} to {cases['end'].max():%Y-%m-%d}.")
+    print((fit_posterior.summary if args.posterior else _summary)(result))
+    kept = "draws" if args.posterior else "intervals"
+    print(f"Stored in {args.store}." if args.store else f"Use --store PATH to keep the {kept}.")
+    fitted = result["status"].isin(HAS_ESTIMATES).any()
     if figure is not None and fitted:
         from ..plot._fits import fitted_cases
 
@@ -108,6 +143,15 @@ def run(args: argparse.Namespace) -> int:
         figure.savefig(args.plot)
     failed = result["status"].isin([FitStatus.NOT_CONVERGED, FitStatus.SOLVER_FAILED]).any()
     return 1 if failed or not fitted else 0
+
+
+def _held_out(args: argparse.Namespace, cases: "pd.DataFrame") -> "pd.Series":
+    from .._data.times.periods import middle
+
+    held_out = middle(cases).dt.month >= (args.hold_out_from or 13)
+    if args.hold_out_after is not None:
+        held_out |= middle(cases).dt.date > args.hold_out_after
+    return held_out
 
 
 def _chiang_mai(args: argparse.Namespace) -> "pd.DataFrame":
@@ -120,6 +164,8 @@ def _chiang_mai(args: argparse.Namespace) -> "pd.DataFrame":
             f"The options for {listing(flags)} need a case file. The Chiang Mai series takes only "
             "--where year=2013."
         )
+    if args.posterior and not where:
+        return cases[cases["start"].dt.year == _POSTERIOR_YEAR]
     for wanted in where.values():
         years = cases["start"].dt.year.astype(str)
         check_wanted(years, "year", wanted)
@@ -148,7 +194,9 @@ def _summary(result: "xr.Dataset") -> str:
 
     estimated = result.attrs["estimated"].split()
     shown = [*estimated, *(x for x in ("r0", "r0_periodic", "r_squared") if x in result)]
-    series = result.drop_dims("period").to_dataframe(["region", "year"])
+    dims = list(result["status"].dims)
+    by_series = [name for name, x in result.items() if list(x.dims) == dims]
+    series = result[by_series].to_dataframe(dims).reset_index()
     series = series[series["status"] != FitStatus.NO_DATA]
     outcomes = series["status"].map(lambda code: FitStatus(code).name.lower())
 
@@ -157,9 +205,9 @@ def _summary(result: "xr.Dataset") -> str:
         return f"{row[name]:.4g}{marks}".replace("nan", "-")
 
     if len(series) <= _MOST_ROWS:
-        header = ["region", "year", *shown, "status"]
+        header = [*map(str, dims), *shown, "status"]
         rows = [
-            [*map(str, key), *(cell(row, name) for name in shown), outcomes[key]]
+            [*(str(row[dim]) for dim in dims), *(cell(row, name) for name in shown), outcomes[key]]
             for key, row in series.iterrows()
         ]
     else:
@@ -176,7 +224,7 @@ def _summary(result: "xr.Dataset") -> str:
             for name in shown
         ]
     lines = [table(header, rows)]
-    if any(text.endswith(("*", "?")) for row in rows for text in row[2:]):
+    if any(text.endswith(("*", "?")) for row in rows for text in row[len(dims) :]):
         lines.append("* on a bound of its range; ? not identified by the counts")
     tally = ", ".join(f"{count:,} {name}" for name, count in outcomes.value_counts().items())
     lines.append(f"{result.attrs['model']}, {len(series):,} series: {tally}.")

@@ -47,7 +47,7 @@ def draw_columns(draws: xr.Dataset) -> dict[str, np.ndarray]:
     if POSTERIOR_KEY in draws.attrs:
         check_is_one(draws, "posterior", "region")
         draws = draws.squeeze("region") if "region" in draws.dims else draws
-        if draws["log_evidence"].isnull().any():
+        if "log_evidence" in draws and draws["log_evidence"].isnull().any():
             raise InputError("This region has no draws. See its status.")
         values = model_values(draws)
     else:

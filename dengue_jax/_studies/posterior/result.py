@@ -1,0 +1,114 @@
+"""The Dataset of a posterior.
+
+ArviZ takes every data variable for draws, so all else is a coordinate.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from ..._data.readers.estimates import CHAIN, DRAW, DRAW_DIMS, POSTERIOR_KEY
+from ..._sweep.result import input_attrs
+from ..fitting.describing import attributes, coordinates, described
+from ..fitting.reporting import REPORTED_SHARE
+from ..fitting.result import STATUS_ATTRS
+from .likelihoods import LIKELIHOODS
+from .running import Plan, Sample
+from .target import Target, noise_name
+
+PARAMETER = "parameter"
+_BY_REGION = {
+    "log_evidence": "log of the probability of the reports under the model and its priors",
+    "log_evidence_error": "standard error of log_evidence, from the spread of the chains",
+    "failed_in_prior": "share of the draws of the prior that could not be solved",
+    "failed_at_end": "share of the proposals about the posterior that could not be solved",
+    "solves": "solves of the model",
+}
+_BY_PARAMETER = {"r_hat": "rank-normalised split R-hat", "ess": "bulk effective sample size"}
+_CURVES = {"fitted": "expected {}", "predicted": "posterior predictive draw of {}"}
+
+
+def names_in_result(target: Target) -> list[str]:
+    curves = [f"{kind}_{column}" for kind in _CURVES for column in target.likelihoods]
+    own = [*DRAW_DIMS, PARAMETER, "status", "log_likelihood", *_BY_REGION, *_BY_PARAMETER]
+    return [*own, *curves, *target.priors, *target.fixed_noise]
+
+
+def to_dataset(
+    target: Target, plan: Plan, found: Mapping[int, Sample], status: np.ndarray
+) -> xr.Dataset:
+    data, dims = target.data, (*DRAW_DIMS, "region")
+    shape = plan.chains, plan.draws, len(status)
+    drawn = {i: x for i, x in found.items() if x.values}
+    values = {name: np.full(shape, np.nan) for name in (*target.priors, "log_likelihood")}
+    curves = np.full(
+        (len(_CURVES), len(target.likelihoods), *shape, data.seasons.in_run.shape[1]), np.nan
+    )
+    for i, sample in drawn.items():
+        for name, x in {**sample.values, "log_likelihood": sample.log_likelihood}.items():
+            values[name][:, :, i] = x
+        curves[:, :, :, :, i] = _curves(target, plan, i, sample)
+    attrs = _attrs(target)
+    variables = {name: xr.Variable(dims, x, attrs[name]) for name, x in values.items()}
+    for (kind, text), of_kind in zip(_CURVES.items(), curves, strict=True):
+        for column, x in zip(target.likelihoods, of_kind, strict=True):
+            variables[f"{kind}_{column}"] = xr.Variable(
+                (*dims, "period"), x, {"long_name": text.format(column)}
+            )
+
+    coords = {CHAIN: np.arange(plan.chains), DRAW: np.arange(plan.draws), **coordinates(data)}
+    coords |= {PARAMETER: np.array(list(target.priors), object), **described(data)}
+    coords |= {name: ((), x, attrs[name]) for name, x in target.fixed_noise.items()}
+    coords["status"] = ("region", status, STATUS_ATTRS)
+    for name, text in (_BY_REGION | _BY_PARAMETER).items():
+        array = np.full((len(status), len(target.priors))[: 1 + (name in _BY_PARAMETER)], np.nan)
+        for i, sample in found.items():
+            array[i] = getattr(sample, name)
+        coords[name] = (("region", PARAMETER)[: array.ndim], array, {"long_name": text})
+    series = np.array(list(drawn), int)
+    is_movable = all(
+        data.is_movable(series, {name: values[name][k, 0, series] for name in target.inputs})
+        for k in range(plan.chains)
+    )
+    about = {
+        POSTERIOR_KEY: 1,
+        "estimated": " ".join(target.priors),
+        "likelihood": " ".join(target.likelihoods.values()),
+        "seed": str(plan.seed),
+        **attributes(data, target.inputs, target.reporting, is_movable),
+    }
+    result = xr.Dataset(variables, coords, about)
+    if len(status) > 1:
+        return result
+    # As an object, since zarr has no stable form for text of a fixed length.
+    return result.squeeze("region").assign_coords(region=((), data.seasons.regions.reshape(())))
+
+
+def _curves(target: Target, plan: Plan, series: int, sample: Sample) -> np.ndarray:
+    """(kind, column, chain, draw, period)"""
+    seasons, count = target.data.seasons, plan.chains * plan.draws
+    values = {name: x.ravel() for name, x in sample.values.items()}
+    fitted = target.expected(np.full(count, series), values)[0].transpose(1, 0, 2)
+    rng = plan.generator(seasons.regions[series])
+    predicted = [
+        LIKELIHOODS[name].draw(rng, np.nan_to_num(x), target.noise(column, values, count))
+        for (column, name), x in zip(target.likelihoods.items(), fitted, strict=True)
+    ]
+    both = np.where(
+        seasons.in_run[series] & ~np.isnan(fitted), np.array([fitted, predicted]), np.nan
+    )
+    return both.reshape(*both.shape[:2], plan.chains, plan.draws, -1)
+
+
+def _attrs(target: Target) -> dict[str, Mapping[str, object]]:
+    meanings = {"log_likelihood": "log of the likelihood of all the fitted reports"}
+    meanings |= dict.fromkeys(target.reporting.names, REPORTED_SHARE.meaning)
+    for column, name in target.likelihoods.items():
+        meanings[noise_name(column, name)] = LIKELIHOODS[name].meaning.format(column)
+    attrs: dict[str, Mapping[str, object]] = {k: {"long_name": x} for k, x in meanings.items()}
+    for name in target.inputs:
+        prior = target.priors[name]
+        wraps = {"wraps_after": prior.high - prior.low} if prior.wraps else {}
+        attrs[name] = {**input_attrs(target.data.job.model, name), **wraps}
+    return attrs

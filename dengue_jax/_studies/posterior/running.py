@@ -1,0 +1,155 @@
+"""Run every chain of every region in step, and judge whether each region's chains agree."""
+
+import hashlib
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from tqdm import tqdm
+
+from ..._backends.kernel import Tick
+from ..._model.forcing import YEAR
+from .diagnostics import LARGEST_R_HAT, LEAST_EFFECTIVE, effective_size, r_hat
+from .sampler import Asking, Chain, Judged, run_chain
+from .target import Target
+
+_QUIET_SECONDS = 5
+_FEWEST_PARTICLES = 500  # in a chain; fewer fit its proposals badly
+_PARTICLES_AT_ONCE = 2**17  # enough to fill a large card
+_LARGEST_EVIDENCE_ERROR = 0.5  # as a log; the chains have then not all found the same modes
+# Chains that disagree run once more with this many times the particles, unless they have already
+# taken this many years of solving.
+_MORE_PARTICLES, _MOST_YEARS_TO_REPEAT = 4, 4e6
+
+
+class Plan(NamedTuple):
+    chains: int
+    draws: int
+    seed: int
+
+    def generator(self, region: str, *purpose: int) -> np.random.Generator:
+        """A region's random numbers do not depend on what else is in the batch."""
+        name = int.from_bytes(hashlib.sha256(region.encode(errors="replace")).digest()[:8])
+        return np.random.default_rng([name, *purpose, self.seed])
+
+
+class Sample(NamedTuple):
+    """One region's chains."""
+
+    values: Mapping[str, np.ndarray]  # (chain, draw); empty if a chain found nothing possible
+    log_likelihood: np.ndarray
+    r_hat: np.ndarray  # by unknown
+    ess: np.ndarray
+    log_evidence: float
+    log_evidence_error: float
+    arrived: bool
+    failed_in_prior: float
+    failed_at_end: float
+    solves: int
+
+    def doubts(self) -> list[str]:
+        """Each diagnostic that fails, in words."""
+        names, worst, fewest = list(self.values), self.r_hat.argmax(), self.ess.argmin()
+        r_hat, ess, error = self.r_hat[worst], self.ess[fewest], self.log_evidence_error
+        checks = [
+            (not self.arrived, "the tempering did not reach the posterior"),
+            (r_hat > LARGEST_R_HAT, f"R-hat of {names[worst]} is {r_hat:.3f}"),
+            (ess < LEAST_EFFECTIVE, f"{names[fewest]} has only {ess:.0f} effective draws"),
+            (error > _LARGEST_EVIDENCE_ERROR, f"the log evidence is uncertain by {error:.2g}"),
+        ]
+        return [text for fails, text in checks if fails]
+
+
+def samples(target: Target, series: np.ndarray, plan: Plan) -> dict[int, Sample]:
+    size = max(plan.draws, _FEWEST_PARTICLES)
+    found = dict(_attempt(target, series, plan, size))
+    if plan.chains * plan.draws < 2 * LEAST_EFFECTIVE:  # too few draws to pass, however good
+        return found
+    years = np.maximum(np.ptp(target.data.seasons.times, axis=1) / YEAR, 1)
+    again = [
+        i
+        for i, x in found.items()
+        if x.values and x.doubts() and x.solves * years[i] < _MOST_YEARS_TO_REPEAT
+    ]
+    for i, sample in _attempt(target, np.array(again, int), plan, size * _MORE_PARTICLES):
+        found[i] = sample._replace(solves=sample.solves + found[i].solves)
+    return found
+
+
+def _attempt(
+    target: Target, series: np.ndarray, plan: Plan, size: int
+) -> Iterator[tuple[int, Sample]]:
+    regions, at_once = (
+        target.data.seasons.regions,
+        math.ceil(_PARTICLES_AT_ONCE / size / plan.chains),
+    )
+    for part in (series[i : i + at_once].tolist() for i in range(0, len(series), at_once)):
+        chains = {
+            (i, k): run_chain(target.draw, size, target.wraps, plan.generator(regions[i], size, k))
+            for i in part
+            for k in range(plan.chains)
+        }
+        # The number of solves to come is not known. Only a terminal is shown the count.
+        bar = tqdm(
+            desc="posterior",
+            unit=" solves",
+            unit_scale=True,
+            delay=_QUIET_SECONDS,
+            leave=False,
+            disable=None,
+        )
+        with bar, np.errstate(all="ignore"):  # far out in a prior, densities overflow to impossible
+            ended = _in_step(target, chains, bar.update)
+        for i in part:
+            yield i, _gathered(target, i, [ended[i, k] for k in range(plan.chains)], plan.draws)
+
+
+def _in_step(
+    target: Target, chains: Mapping[tuple[int, int], Asking[Chain]], tick: Tick
+) -> dict[tuple[int, int], Chain]:
+    """`chains` are by series and number."""
+    asked, ended = {key: next(chain) for key, chain in chains.items()}, {}
+    while asked:
+        sizes = list(map(len, asked.values()))
+        series = np.repeat([i for i, _ in asked], sizes)
+        judged = target.judge(series, np.concatenate(list(asked.values())))
+        tick(len(series))
+        for key, end, size in zip(list(asked), np.cumsum(sizes), sizes, strict=True):
+            try:
+                asked[key] = chains[key].send(judged.rows(slice(end - size, end)))
+            except StopIteration as stop:
+                ended[key] = stop.value
+                del asked[key]
+    return ended
+
+
+def _gathered(target: Target, series: int, chains: list[Chain], draws: int) -> Sample:
+    effort = (
+        float(np.mean([x.failed_in_prior for x in chains])),
+        float(np.mean([x.failed_at_end for x in chains])),
+        sum(x.solves for x in chains),
+    )
+    populations = [x.particles for x in chains if x.particles is not None]
+    if len(populations) < len(chains):
+        blank = np.full(len(target.priors), np.nan)
+        return Sample(
+            {}, np.full((len(chains), draws), np.nan), blank, blank, np.nan, np.nan, False, *effort
+        )
+    kept = np.arange(draws) * len(populations[0].prior) // draws
+    joined = Judged(*map(np.concatenate, zip(*(x.rows(kept) for x in populations), strict=True)))
+    values = target.values(np.full(len(joined.prior), series), joined.position)
+    values = {name: x.reshape(len(chains), draws) for name, x in values.items()}
+    evidence = np.array([x.log_evidence for x in chains])
+    return Sample(
+        values,
+        joined.likelihood.reshape(len(chains), draws),
+        np.array(list(map(r_hat, values.values()))),
+        np.array(list(map(effective_size, values.values()))),
+        # The evidence is estimated without bias, and its log is not.
+        special.logsumexp(evidence) - math.log(len(chains)),
+        evidence.std(ddof=1) / math.sqrt(len(chains)),
+        all(x.arrived for x in chains),
+        *effort,
+    )

@@ -1,0 +1,192 @@
+"""One chain: a population of particles, led from the prior to the posterior by tempering.
+
+A chain is a generator. It yields the positions that it wants judged and is sent their densities,
+so that any number of chains, each at its own pace, share one batch of solves.
+"""
+
+import math
+from collections.abc import Callable, Generator
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy import special
+
+from .proposals import Mixture, differences
+
+_FIRST_DRAWS = 4  # from the prior, for each particle: they are the only look at all of it
+_MOST_ROUNDS = 10  # of those, if nearly all are impossible
+# The effective share of the particles that each rise in temperature leaves. The usual half made the
+# evidence of the lynx and hare six times as noisy, for a third fewer solves.
+_KEPT = 0.75
+_MOST_STAGES = 400
+# A stage moves the particles until this is the most that they recall of where they began.
+_RECALL, _LAST_RECALL = 0.3, 0.05
+_MOST_MOVES, _MOST_LAST_MOVES = 30, 100
+_RANKS = 20
+_MOVES_A_FIT = 6  # of the proposals
+_GOOD_ACCEPTANCE = 0.25  # for a random walk
+
+Result = TypeVar("Result")
+
+
+class Judged(NamedTuple):
+    """Logs of densities. A failed solve has a likelihood of zero."""
+
+    position: np.ndarray
+    prior: np.ndarray
+    likelihood: np.ndarray
+    failed: np.ndarray
+
+    def rows(self, which: np.ndarray | slice) -> "Judged":
+        return Judged(*(x[which] for x in self))
+
+
+Asking = Generator[np.ndarray, Judged, Result]
+
+
+class Chain(NamedTuple):
+    particles: Judged | None  # relatives side by side; None if no draw of the prior was possible
+    log_evidence: float
+    arrived: bool  # at the posterior
+    failed_in_prior: float  # shares of the solves
+    failed_at_end: float
+    solves: int
+
+
+def run_chain(
+    draw_fn: Callable[[int, np.random.Generator], np.ndarray],
+    size: int,
+    wraps: np.ndarray,
+    rng: np.random.Generator,
+) -> Asking[Chain]:
+    """`draw_fn` draws positions from the prior, and `wraps` marks the dimensions on a circle."""
+    rounds: list[Judged] = []
+    for _ in range(_MOST_ROUNDS):
+        rounds.append((yield draw_fn(_FIRST_DRAWS * size, rng)))
+        if sum(np.isfinite(x.likelihood).sum() for x in rounds) >= _KEPT * size:
+            break
+    particles = Judged(*map(np.concatenate, zip(*rounds, strict=True)))
+    mover, failed = _Mover(wraps, rng, len(particles.prior)), float(particles.failed.mean())
+    if not np.isfinite(particles.likelihood).any():
+        return Chain(None, math.nan, False, failed, failed, mover.solves)
+    temperature = log_evidence = 0.0
+    for _ in range(_MOST_STAGES):
+        rise = _rise(particles.likelihood, 1 - temperature, size)
+        temperature = 1.0 if rise == 1 - temperature else temperature + rise
+        weights = rise * particles.likelihood
+        log_evidence += special.logsumexp(weights) - math.log(len(weights))
+        particles = particles.rows(_resampled(special.softmax(weights), size, rng))
+        yield from mover.move(particles, temperature)
+        if temperature == 1:
+            break
+    return Chain(particles, log_evidence, temperature == 1, failed, mover.failed, mover.solves)
+
+
+def _rise(likelihood: np.ndarray, most: float, size: int) -> float:
+    """The largest rise in temperature that leaves enough effective particles."""
+    possible = likelihood[np.isfinite(likelihood)]
+    wanted, below_best = _KEPT * min(size, len(possible)), possible - possible.max()
+
+    def is_gentle(rise: float) -> bool:
+        weights = np.exp(rise * below_best)
+        return weights.sum() ** 2 >= wanted * (weights**2).sum()
+
+    if is_gentle(most):
+        return most
+    low, high = math.log(np.finfo(float).tiny), math.log(most)
+    for _ in range(20):
+        middle = (low + high) / 2
+        low, high = (middle, high) if is_gentle(math.exp(middle)) else (low, middle)
+    return math.exp(low)
+
+
+def _resampled(weights: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Systematic resampling. It keeps the order, so kinship shows as autocorrelation."""
+    reach = np.cumsum(weights)
+    return np.searchsorted(reach, (np.arange(size) + 1 - rng.random()) / size * reach[-1])
+
+
+class _Mover:
+    """Metropolis-Hastings moves. Each half of the particles takes its proposals from the other:
+    a fresh draw from a mixture fitted to it, or a step along the difference of two of its own."""
+
+    def __init__(self, wraps: np.ndarray, rng: np.random.Generator, solves: int) -> None:
+        self._wraps, self._rng, self.solves = wraps, rng, solves
+        self._scale, self._fresh_share, self.failed = 1.0, 0.7, 0.0
+
+    def move(self, particles: Judged, temperature: float) -> Asking[None]:
+        """In place."""
+        position, rng, size = particles.position, self._rng, len(particles.prior)
+        centre = self._recentre(position)
+        halves = slice(size // 2), slice(size // 2, size)
+        is_last, memory, failed = temperature == 1, _Memory(particles), []
+        enough = (_LAST_RECALL if is_last else _RECALL) + 1 / math.sqrt(size)
+        for move in range(_MOST_LAST_MOVES if is_last else _MOST_MOVES):
+            if move % _MOVES_A_FIT == 0:
+                others = [position[half].copy() for half in reversed(halves)]
+                mixtures = [
+                    Mixture.of(x, rng)
+                    if is_last
+                    else Mixture.leaning(x, particles.likelihood[half], rng)
+                    for x, half in zip(others, reversed(halves), strict=True)
+                ]
+            is_fresh = rng.random(size) < self._fresh_share
+            trial, odds = position.copy(), np.zeros(size)
+            for half, other, mixture in zip(halves, others, mixtures, strict=True):
+                here, fresh = trial[half], is_fresh[half]
+                drawn = mixture.draw(fresh.sum(), rng)
+                odds[half][fresh] = mixture.log_density(here[fresh]) - mixture.log_density(drawn)
+                here[fresh] = drawn
+                here[~fresh] += differences(other, (~fresh).sum(), self._scale, rng)
+            trial[(np.abs(trial - centre)[:, self._wraps] > 0.5).any(1)] = np.nan
+
+            there = yield trial
+            odds += there.prior - particles.prior
+            odds += temperature * (there.likelihood - particles.likelihood)
+            accepted = odds > -rng.exponential(size=size)
+            for old, new in zip(particles, there, strict=True):
+                old[accepted] = new[accepted]
+            self._adapt(accepted[is_fresh].mean(), accepted[~is_fresh].mean())
+            self.solves += int(np.isfinite(there.prior).sum())
+            failed.append(there.failed.mean())
+            if memory.recall(particles) < enough:
+                break
+        self.failed = float(np.mean(failed))
+
+    def _recentre(self, position: np.ndarray) -> np.ndarray:
+        """Cut each circle open opposite to the particles."""
+        turns = position[:, self._wraps]
+        centre = np.zeros(position.shape[1])
+        centre[self._wraps] = middle = np.angle(np.exp(2j * np.pi * turns).sum(0)) / (2 * np.pi)
+        position[:, self._wraps] = middle + (turns - middle + 0.5) % 1 - 0.5
+        return centre
+
+    def _adapt(self, fresh: float, stepped: float) -> None:
+        """Given the share of each kind of move that was accepted."""
+        self._scale = float(
+            np.clip(self._scale * math.exp(2 * (stepped - _GOOD_ACCEPTANCE)), 1e-4, 2)
+        )
+        # A fresh draw forgets all at once, and is worth many steps.
+        self._fresh_share = float(np.clip(4 * fresh, 0.3, 0.85))
+
+
+class _Memory:
+    """How much the particles recall of where they were: the largest correlation between then and
+    now, in the rank of any coordinate or of the likelihood, or in being among the most likely."""
+
+    def __init__(self, particles: Judged) -> None:
+        ordered = np.sort([*particles.position.T, particles.likelihood], axis=1)
+        self._edges = ordered[:, np.arange(1, _RANKS) * ordered.shape[1] // _RANKS]
+        self._then = self._features(particles)
+
+    def recall(self, particles: Judged) -> float:
+        return float((self._then * self._features(particles)).mean(1).max())
+
+    def _features(self, particles: Judged) -> np.ndarray:
+        ranks = list(
+            map(np.searchsorted, self._edges, [*particles.position.T, particles.likelihood])
+        )
+        features = np.array([*ranks, ranks[-1] == _RANKS - 1], float)
+        features -= features.mean(1, keepdims=True)
+        spread = features.std(1, keepdims=True)
+        return features / np.where(spread > 0, spread, 1)

@@ -1,0 +1,150 @@
+"""`posterior`: check the request, sample, and say what is in doubt."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..._data.readers.populations import Population
+from ..._errors import InputError, warn
+from ..._model.model import Model
+from ..._point.settings import whole_number
+from ..._status import EXPLANATIONS
+from ..._sweep.result import check_fits_in_memory
+from ..fitting.observing import warn_of_assumptions
+from ..fitting.result import FitStatus
+from .priors import Distribution
+from .request import target_of
+from .result import to_dataset
+from .running import Plan, Sample, samples
+from .target import Target
+
+DRAWS, CHAINS = 1000, 4
+_FEWEST_DRAWS, _MOST_DRAWS, _MOST_CHAINS = 10, 100_000, 64
+# Failed solves count as impossible. About the posterior, this share of them may move a 95%
+# interval; and a hole this large in the prior may hide a mode.
+_FAILED_AT_END, _FAILED_IN_PRIOR = 1e-3, 1e-2
+
+Share = float | tuple[float, float] | Distribution
+
+
+def posterior(
+    model: Model,
+    cases: pd.DataFrame,
+    priors: Mapping[str, Distribution],
+    *,
+    likelihood: str | Mapping[str, str] = "negative_binomial",
+    observed: Mapping[str, str] | None = None,
+    params: Mapping[str, float] | None = None,
+    population: Population | None = None,
+    reporting: Share | Mapping[str, Share] = 1.0,
+    hold_out: ArrayLike | None = None,
+    draws: int = DRAWS,
+    chains: int = CHAINS,
+    seed: int | None = 0,
+    **options: Any,
+) -> xr.Dataset:
+    """Draw from the posterior of a model's parameters, for each region, given its reports.
+
+    One run goes through all of a region's data, from its first reported period, and forcing keeps
+    to the calendar. Each chain is an independent population of tempered sequential Monte Carlo.
+    It warns if the chains disagree, or if failed solves may have shaped the result.
+
+    Parameters
+    ----------
+    model, cases, observed, params, population, hold_out
+        As in `fit`.
+    priors : dict
+        A continuous distribution of ``scipy.stats`` for each parameter or
+        ``initial_<compartment>`` to estimate. It is cut off at the parameter's bounds.
+    likelihood : {"negative_binomial", "poisson", "normal", "lognormal"}, or a dict by column
+        All but Poisson have a parameter for each column, such as ``cases_size`` for the first and
+        ``cases_sd`` for the last two. It has a wide prior, unless `priors` or `params` names it.
+    reporting : float, (float, float) or distribution, or a dict of them by column
+        The share that is reported, or its prior. A range stands for a log-uniform prior.
+    draws, chains : int
+        The draws in each chain, and the chains.
+    seed : int or None
+        A region's draws depend on this and on its own name and data. None picks a new seed.
+    **options
+        `solver`, `rtol`, `atol`, `max_step`, `max_steps`, `dt`, `backend` and `devices`, as in
+        `sweep`.
+
+    Returns
+    -------
+    xarray.Dataset
+        By `chain` and `draw`, and by `region` if there are several: each parameter, and
+        `log_likelihood`; also by `period`, `fitted_cases` and the noisy `predicted_cases`. Its
+        coordinates hold the data, `status` (0 is fine), `log_evidence`, and by `parameter` `r_hat`
+        and `ess`. ArviZ reads it, and `points` turns it into the points of a sweep.
+    """
+    plan = Plan(
+        whole_number("chains", chains, 2, _MOST_CHAINS),
+        whole_number("draws", draws, _FEWEST_DRAWS, _MOST_DRAWS),
+        _checked_seed(seed),
+    )
+    shared = {"observed": observed, "population": population, "hold_out": hold_out}
+    target = target_of(model, cases, priors, likelihood, params, reporting, options, **shared)
+    seasons = target.data.seasons
+    each = len(seasons.regions) * (2 * seasons.observed.shape[1] + 2 * len(target.priors))
+    check_fits_in_memory(
+        8 * plan.chains * plan.draws * (each + 6 * seasons.observed.shape[1]),
+        "Take fewer draws, or fewer regions at a time.",
+    )
+    warn_of_assumptions(model, target.data)
+    reasons = {
+        FitStatus.NO_DATA: ~seasons.used.any(1),
+        FitStatus.NO_POPULATION: np.isnan(seasons.people) & target.data.scaling.needs_people,
+    }
+    status = np.select(list(reasons.values()), list(reasons), FitStatus.OK).astype(np.int8)
+    if (status == FitStatus.NO_DATA).all():
+        raise InputError("Every report is missing or held out, so there is nothing to fit.")
+    found = samples(target, np.flatnonzero(status == FitStatus.OK), plan)
+    for i, sample in found.items():
+        if not sample.values or sample.failed_at_end > _FAILED_AT_END:
+            status[i] = FitStatus.SOLVER_FAILED
+        elif sample.doubts():
+            status[i] = FitStatus.NOT_CONVERGED
+    _warn_of_doubts(target, found)
+    return to_dataset(target, plan, found, status)
+
+
+def _checked_seed(seed: object) -> int:
+    if seed is None:
+        return int(np.random.default_rng().integers(2**32))
+    return int(seed) if isinstance(seed, int) and seed >= 0 else whole_number("seed", seed, 0)
+
+
+def _warn_of_doubts(target: Target, found: Mapping[int, Sample]) -> None:
+    named, why = target.data.seasons.named, ""
+    if target.failures:
+        what, advice = EXPLANATIONS[target.failures.most_common(1)[0][0]]
+        why = f" Most of the failed solves {what}. {advice}"
+    drawn = {i: x for i, x in found.items() if x.values}
+    if empty := [i for i in found if i not in drawn]:
+        warn(
+            f"Next to no draw of the priors can give the reports, so there is no posterior for "
+            f"{named(np.array(empty))}. The model could not be solved, or it expects nothing where "
+            f"something is reported. Check it with dj.simulate.{why}"
+        )
+    if holed := [
+        i
+        for i, x in drawn.items()
+        if x.failed_at_end > _FAILED_AT_END or x.failed_in_prior > _FAILED_IN_PRIOR
+    ]:
+        worst = max((drawn[i] for i in holed), key=lambda x: (x.failed_at_end, x.failed_in_prior))
+        warn(
+            f"The model could not be solved at {worst.failed_in_prior:.1%} of the prior and "
+            f"{worst.failed_at_end:.1%} of the proposals about the posterior, at worst, for "
+            f"{named(np.array(holed))}. Such values count as impossible, which may distort the "
+            f"draws and the evidence. Narrow the priors, or mend the cause.{why}"
+        )
+    if doubtful := [i for i, x in drawn.items() if x.doubts()]:
+        warn(
+            f"The draws cannot be trusted for {named(np.array(doubtful))}. In the first, "
+            f"{'; '.join(drawn[doubtful[0]].doubts())}. Raise draws, narrow the priors or estimate "
+            "fewer values."
+        )
