@@ -1,6 +1,7 @@
 """Timing and reporting that the benchmarks share."""
 
 import json
+import os
 import platform
 import time
 from importlib.metadata import PackageNotFoundError, version
@@ -8,6 +9,8 @@ from pathlib import Path
 
 from dengue_jax._backends.cores import available_cores
 from dengue_jax._text import table
+
+os.environ["DENGUE_JAX_CACHE"] = "off"  # first calls are timed with their compiling
 
 OUT = Path("results/bench")
 CORES = available_cores()

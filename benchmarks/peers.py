@@ -9,7 +9,7 @@ import math
 import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy.integrate import RK45, odeint
@@ -67,6 +67,8 @@ def three_wide(rows):
 
 
 def times_of(work):
+    if work.weekly:
+        return np.arange(0, work.days + 1.0, 7)
     return np.arange(work.days + 1.0) if work.daily else np.array([0.0, work.days])
 
 
@@ -96,9 +98,13 @@ def _lsoda(key, rows, rtol):
     atol = [1e-3 * rtol, rtol, rtol] if form.in_logs else rtol * work.atol
     field, times = _python_field(form), times_of(work)
 
+    solve = partial(odeint, field, rtol=rtol, atol=atol, mxstep=10**5)
+
     def one(y, p):
         try:
-            return odeint(field, y, times, (p,), rtol=rtol, atol=atol, mxstep=10**5)
+            for week, value in enumerate(work.weekly):
+                y = solve(y, times[week : week + 2], ([*p[:2], value],))[-1]
+            return np.tile(y, (len(times), 1)) if work.weekly else solve(y, times, (p,))
         except ArithmeticError:
             return np.full((len(times), len(y)), np.nan)
 
@@ -128,9 +134,11 @@ def vmapped_diffrax(key, cores, tile=256, device=None):
     import jax.numpy as jnp
 
     work, device = WORKS[key], device or jax.devices("cpu")[0]
-    form = work.form
+    form, jumps = work.form, times_of(work)[1:-1] if work.weekly else None
 
     def field(t, y, p):
+        if work.weekly:
+            p = [*p, jnp.array(work.weekly)[(t // 7).astype(int)]]
         return (
             form.as_arrays(t, y, p, jnp) if form.as_arrays else jnp.stack(form.field(t, y, p, jnp))
         )
@@ -145,7 +153,7 @@ def vmapped_diffrax(key, cores, tile=256, device=None):
             jnp.array(form.start(p), float),
             p,
             saveat=diffrax.SaveAt(ts=times_of(work)) if work.daily else diffrax.SaveAt(t1=True),
-            stepsize_controller=diffrax.PIDController(rtol, rtol * work.atol),
+            stepsize_controller=diffrax.PIDController(rtol, rtol * work.atol, jump_ts=jumps),
             adjoint=diffrax.ForwardMode(),  # a plain loop, with no checkpoints
             max_steps=50_000,
             throw=False,
@@ -173,7 +181,7 @@ def numba_dopri(key, cores):
     form, times, floor = work.form, times_of(work), work.atol
     field = form.with_loops or Source.function(form, in_place=True)
     f = numba.njit(field, fastmath=True, inline="always", error_model="numpy")
-    size, state = len(form.start(np.ones(3))), form.state
+    size, state, weekly = len(form.start(np.ones(3))), form.state, np.array(work.weekly, float)
     A, C, E = np.vstack([np.pad(RK45.A, [(0, 0), (0, 1)]), RK45.B]), np.append(RK45.C, 1), RK45.E
 
     @numba.njit(fastmath=True, error_model="numpy")
@@ -182,6 +190,9 @@ def numba_dopri(key, cores):
         t, dt, out[0] = 0.0, 0.05, y[state]
         f(y, t, p, k[0])
         for save in range(1, len(times)):
+            if len(weekly):
+                p[2] = weekly[save - 1]
+                f(y, t, p, k[0])
             while t < times[save]:
                 h = min(dt, times[save] - t)
                 for stage in range(1, 7):
@@ -247,11 +258,14 @@ def heyoka_batch(key, cores, vectors=1):
             integrator, results = own[k], []
             state, pars = integrator.state, integrator.pars
             for tile in tiles.transpose(0, 2, 1):
-                state[:], pars[:] = tile[: len(y)], tile[len(y) :]
+                state[:], pars[: len(tile) - len(y)] = tile[: len(y)], tile[len(y) :]
                 integrator.set_time(0.0)
                 if work.daily:
                     results.append(integrator.propagate_grid(days)[-1][:, form.state].T)
                 else:
+                    for week, value in enumerate(work.weekly):
+                        pars[2] = value
+                        integrator.propagate_until(7.0 * (week + 1))
                     integrator.propagate_until(float(work.days), max_steps=10**5)
                     results.append(state[form.state].copy())
             return results

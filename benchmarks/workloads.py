@@ -9,8 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import own_models as own
+from own_models import OMEGA
 
-OMEGA = 2 * math.pi / 365
 PEOPLE, MU_H = 1646144, 0.0143 / 365
 
 
@@ -253,6 +254,7 @@ class Work:
     log_form: Form | None = None
     stiff: bool = False
     daily: bool = False
+    weekly: tuple = ()  # the value of `p[2]` in each week; peers restart at each
     atol: float = 1e-6  # times rtol, for peers: what a careful user would give
 
     def grid(self, points):
@@ -323,5 +325,39 @@ WORKS = {
         CONTROL | {"beta": (0.1, 0.4)},
         "total_cases",
         Form(None, provinces_start, as_arrays=provinces_as_arrays, with_loops=provinces_with_loops),
+    ),
+    "g": Work(
+        "seasonal SEIR, 30 years",
+        own.seir_model,
+        {"beta": (0.3, 0.9), "epsilon": (0, 0.2)},
+        "total_cases",
+        Form(own.seir, lambda p: own.SEIR_START),
+        days=30 * 365,
+    ),
+    "h": Work(
+        "logistic vector, five years",
+        own.host_and_vector_model,
+        {"beta": (0.15, 0.5), "epsilon": (0, 0.6), "c_m": (0, 0.05)},
+        "total_cases",
+        Form(own.host_and_vector, lambda p: [*own.VECTOR_START.values(), 0]),
+        days=5 * 365,
+        atol=1e-3,
+    ),
+    "i": Work(
+        "Erlang stages, two years",
+        own.erlang_model,
+        {"beta": (0.3, 0.9), "epsilon": (0, 0.4)},
+        "total_cases",
+        Form(own.erlang, lambda p: own.ERLANG_START),
+        days=730,
+    ),
+    "j": Work(
+        "weekly rainfall, three years",
+        own.rain_fed_model,
+        {"beta": (0.1, 0.4), "c_m": (0, 0.05)},
+        "total_cases",
+        Form(own.rain_fed, lambda p: [*own.RAIN_START.values(), 0]),
+        days=7 * own.WEEKS,
+        weekly=tuple(own.RAIN),
     ),
 }
