@@ -16,8 +16,9 @@ class Status(IntEnum):
     ENDLESS_EVENT = 8
 
 
-# Asks for the point to be solved again with the stiff solver. It never reaches a result.
-STIFF = 100
+# These ask for the point to be solved again, and never reach a result.
+STIFF = 100  # with the stiff solver
+SERIES_FAILED = 101  # without the Taylor method, so that no point fails for its sake
 
 EXPLANATIONS = {
     Status.STEP_LIMIT: (

@@ -21,11 +21,15 @@ from .._solve.observers import AfterBurnIn, Saves, Totals
 from .._solve.onset import FirstDay
 from .._solve.peaks import DatedExtreme, Extreme
 from .._solve.system import Limits
+from .._solve.taylor.method import quickest, status_of
 from .._types import Scalar, Values
 from .cycles import Cycles, infected_among_comparable
 from .growth import Lyapunov, with_tangent
 from .reproduction import r_effective
 from .troughs import DeepTroughs
+
+# A search within a step takes it to hold one turn at most, and a Lyapunov exponent has a tangent.
+_NEED_SHORT_STEPS = ("peak", "peak_day", "min", "yearly_peak", "first_day", "lyapunov")
 
 
 class Quantity(NamedTuple):
@@ -78,8 +82,10 @@ def trajectory(
     times: Times,
     method: Method,
     limits: Limits,
+    *,
+    values_only: bool = False,
 ) -> tuple[dict[Quantity, Array], Array]:
-    """The wanted quantities, and a status."""
+    """The wanted quantities, and a status. With `values_only` it must not be differentiated."""
 
     def targets(*kinds: str) -> list[str]:
         return list(dict.fromkeys(target for kind, target in wanted if kind in kinds))
@@ -148,9 +154,10 @@ def trajectory(
         system, y0 = with_tangent(equations, system, y0)
         observers["lyapunov"] = Lyapunov(equations, *map(jnp.asarray, (times.burn_in, times.days)))
 
-    solution = integrate(
-        system, equations.join(y0), (0.0, times.days), method, limits, [*observers.values()]
-    )
+    start = equations.join(y0)
+    if values_only and not targets(*_NEED_SHORT_STEPS):
+        method = quickest(method, system, start)
+    solution = integrate(system, start, (0.0, times.days), method, limits, [*observers.values()])
     records = dict(zip(observers, solution.records, strict=True))
     records |= {key: records[key][1] for key in restarted}
     for name in targets("peak_day"):
@@ -184,4 +191,4 @@ def trajectory(
             case _:
                 return records["saves"].columns[saved.index(Quantity(kind, name))]
 
-    return {quantity: value(*quantity) for quantity in wanted}, solution.status
+    return {quantity: value(*quantity) for quantity in wanted}, status_of(method, solution.status)

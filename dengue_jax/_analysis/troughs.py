@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._solve.lanes import if_any
 from .._solve.loop import Observer
 
 # Outputs smaller than this are reported as zero, since they may be held values.
@@ -37,9 +38,14 @@ class DeepTroughs(Observer):
         size = lax.stop_gradient(jnp.max(jnp.abs(y[np.array(self.infected)])))
         # Only an inflow from outside can lift it this far between pauses, and that size is true.
         held = (size > 0) & (size < SMALLEST_REPORTED)
-        depth = jnp.clip(record + math.log(_HELD_AT) - jnp.log(size), 0, _DEEPEST)
-        factor = jnp.where(held, jnp.exp(depth - record), 1)
-        positions = np.arange(len(y))
-        moves = np.isin(positions, self.infected)
-        moves = moves | (np.isin(positions, self.tangents) & (jnp.abs(y) < _TANGENT_IN_A_TROUGH))
-        return jnp.where(now, jnp.where(held, depth, 0), record), jnp.where(moves, factor * y, y)
+
+        def rescaled(_: tuple[Array, Array]) -> tuple[Array, Array]:
+            depth = jnp.clip(record + math.log(_HELD_AT) - jnp.log(size), 0, _DEEPEST)
+            factor = jnp.where(held, jnp.exp(depth - record), 1)
+            positions = np.arange(len(y))
+            shrinks = np.isin(positions, self.tangents) & (jnp.abs(y) < _TANGENT_IN_A_TROUGH)
+            moves = np.isin(positions, self.infected) | shrinks
+            return jnp.where(held, depth, 0), jnp.where(moves, factor * y, y)
+
+        depth, y = if_any(now & held, rescaled, (jnp.zeros_like(record), y))
+        return jnp.where(now, depth, record), y

@@ -121,7 +121,14 @@ class PointFunction:
         equations = self.equations
         if family == "trajectory":
             return trajectory(
-                equations, p, wanted, self.horizon, inputs.times, self.method, inputs.limits
+                equations,
+                p,
+                wanted,
+                self.horizon,
+                inputs.times,
+                self.method,
+                inputs.limits,
+                values_only=not differentiable,
             )
         if family == "branching":
             method = self.method if self.method.adaptive else Method()

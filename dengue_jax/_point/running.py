@@ -1,4 +1,4 @@
-"""Run a function of one point on many: trace it once, and solve stiff points again."""
+"""Run a function of one point on many: trace it once, and solve again those that ask."""
 
 import ast
 import threading
@@ -22,7 +22,7 @@ from .._backends.simd.kernel import Program
 from .._solve.methods import Method
 from .._solve.rodas import Rodas5P
 from .._source import source_hash
-from .._status import STIFF
+from .._status import SERIES_FAILED, STIFF
 from .._tracing import plain_jaxpr, precision
 from .._types import Jaxpr, Tree
 from .keys import key_of
@@ -103,15 +103,23 @@ def run_points(
     usage = where if isinstance(where, Usage) else Usage(where)
     args, threads = list(map(np.asarray, jax.tree.leaves(points))), threads or available_cores()
     first = traced(function, points, dtype)
+    if usage.crew(first.mapped).fell_back and function.method.terms:  # as for backend="vmap"
+        function = replace(function, method=function.method.without_series)
+        first = traced(function, points, dtype)
     results = usage.crew(first.mapped)(args, count, threads, tick)
     values, status = jax.tree.unflatten(first.results, results)
-    stiff = status == STIFF
-    if stiff.any():
-        rows = np.flatnonzero(stiff)
-        again = traced(replace(function, method=Method(Rodas5P())), points, dtype)
+
+    def solve_again(asking: np.ndarray, method: Method) -> None:
+        rows = np.flatnonzero(asking)
+        again = traced(replace(function, method=method), points, dtype)
         retried = usage.crew(again.mapped)(
             rows_of(args, rows), len(rows), threads, lambda done: tick(count - len(rows) + done)
         )
         for old, new in zip(results, retried, strict=True):
             old[rows] = new
+
+    if (failed := status == SERIES_FAILED).any():
+        solve_again(failed, function.method.without_series)
+    if (stiff := status == STIFF).any():
+        solve_again(stiff, Method(Rodas5P()))
     return values, status, stiff

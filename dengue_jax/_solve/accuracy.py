@@ -59,8 +59,8 @@ class Slack(NamedTuple):
     def total(self) -> Array:
         return self.lasting + self.fade * self.fading
 
-    def after_step(self, accepted: Array) -> "Slack":
-        return self._replace(fade=jnp.where(accepted, 0.5 * self.fade, self.fade))
+    def after_step(self, accepted: Array, fading: float) -> "Slack":
+        return self._replace(fade=jnp.where(accepted, fading * self.fade, self.fade))
 
     def renewed(
         self, y: Array, error: Array, rtol: Number, *, short: Array, shortest: Array

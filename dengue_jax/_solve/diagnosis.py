@@ -119,9 +119,6 @@ class Diagnosis:
         alarm = 2 * jnp.minimum(jnp.min(amounts), 0)
         return watch._replace(alarm=alarm, highest=highest), at_end | jnp.any(amounts < -allowed)
 
-    def _padded(self, y: State) -> Array:
-        return jnp.concatenate([y, jnp.zeros(self.system.integrals, y.dtype)])
-
     def _size(self, change: Array, m: Moment) -> Scalar:
         scale = self.limits.rtol * jnp.abs(m.y) + m.slack[: len(m.y)]
         return jnp.max(jnp.abs(change[: len(m.y)]) / scale)
@@ -129,7 +126,7 @@ class Diagnosis:
     def _is_on_switch(self, m: Moment) -> Array:
         """Whether the state is about to pass a threshold at which its derivative jumps."""
         assert self.system.sides is not None
-        y = self._padded(m.y)
+        y = self.system.padded(m.y)
         here = self.system(m.t, y, m.pieces)
         ahead = _STEPS_TO_A_SWITCH * m.dt * here
         past, further = (self.system(m.t, y + k * ahead, m.pieces) for k in (1, 2))
@@ -141,22 +138,20 @@ class Diagnosis:
         return jnp.any(before != after) & jumps
 
     def _is_stiff_if_due(self, m: Moment) -> Array:
-        if not self.system.events:
-            return self._is_stiff(m)
-        # Most pauses are then for an event.
+        if not self.method.reports_stiffness or m.attempt.error is None:
+            return jnp.array(False)
+        # With events or a measured series, most pauses are for those.
         return if_any(m.is_regular, lambda _: self._is_stiff(m), jnp.array(False))
 
     def _is_stiff(self, m: Moment) -> Array:
         """At the stability limit, the error lies along the fastest mode and so reveals its rate."""
-        if not self.method.reports_stiffness or m.attempt.error is None:
-            return jnp.array(False)
-        y = self._padded(m.y)
+        assert m.attempt.error is not None
+        y = self.system.padded(m.y)
         slope = self.system(m.t, y, m.pieces)
-        change, sizes = m.attempt.error, []
+        change, sizes, scale = m.attempt.error, [], m.dt / self.method.stiff_beyond
         for _ in range(2):  # power iteration; once is fooled by a state that is crossing zero
             sizes.append(self._size(change, m))
-            change = (m.dt / 2) * (self.system(m.t, y + change, m.pieces) - slope)
-        # That is, the step times the rate is above 2. Tsit5 is stable up to 3.5.
+            change = scale * (self.system(m.t, y + change, m.pieces) - slope)
         grows = (sizes[1] > sizes[0]) & (self._size(change, m) > sizes[1])
         slow = (m.dt < _STIFF_BELOW) & (self.end - m.t > _STIFF_STEPS_LEFT * m.dt)
         return m.is_regular & slow & grows

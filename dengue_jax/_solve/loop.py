@@ -16,7 +16,7 @@ from .._status import Status
 from .._tracing import mark_progress
 from .._types import Number, Pieces, Scalar, State, Tree
 from . import controller
-from .accuracy import Slack, error_norm, smallest_kept
+from .accuracy import Slack, smallest_kept
 from .agenda import Agenda, Diary
 from .diagnosis import Diagnosis, Moment, Watch, underflowed
 from .foresight.lookout import View
@@ -24,10 +24,10 @@ from .foresight.pacing import Pacing
 from .lanes import if_any, where, while_any
 from .methods import Attempt, Method
 from .system import Limits, System
+from .trials import Footing, Trials
 
 _FIRST_STEP = 0.05  # days
 _STEPS_BETWEEN_PAUSES = 64
-_STRETCH_TO_LAND = 1e-6  # a step is lengthened by this share rather than leave a sliver
 # In roundings of the time: a step that is getting short, and one that can get little shorter.
 _SHORT, _SHORTEST = 1e6, 1e4
 _MOST_THAT_IS_SHORT = 1e-5  # of the time, since float32 has few roundings to spare
@@ -84,7 +84,7 @@ class _State(NamedTuple):
     t: Scalar
     dt: Scalar
     y: State
-    totals: Array  # of the checked integrals, as a scale for their errors
+    totals: Array
     memory: Tree
     control: Scalar
     slack: Slack
@@ -139,7 +139,7 @@ class _Loop:
         uncounted = int(view is not None)
         slack = self._slack_at_start()
         if self.method.adaptive and not self.system.signed:
-            inflow = self.system(t, self._padded(y), self.pacing.arguments(pieces, view))
+            inflow = self.system(t, self.system.padded(y), self.pacing.arguments(pieces, view))
             slack = slack.for_inflow(
                 lax.stop_gradient(inflow[: len(slack.fading)]), self.limits.rtol
             )
@@ -151,7 +151,7 @@ class _Loop:
             totals=jnp.zeros(self.system.checked_integrals, y.dtype),
             memory=self._memory(t, y, pieces, view),
             control=controller.start(),
-            slack=slack._replace(fade=slack.fade * 2**uncounted),
+            slack=slack._replace(fade=slack.fade / self.method.fading**uncounted),
             pieces=pieces,
             view=view,
             watch=self.diagnosis.start(y),
@@ -168,13 +168,9 @@ class _Loop:
         y = jnp.concatenate([self.y_start, jnp.zeros(self.system.checked_integrals)])
         return lax.stop_gradient(Slack.at_start(y, self.limits.rtol, self.limits.atol))
 
-    def _padded(self, y: State) -> Array:
-        # Integrals restart from zero on each step, so a trough is not lost beside a large total.
-        return jnp.concatenate([y, jnp.zeros(self.system.integrals, y.dtype)])
-
     def _memory(self, t: Scalar, y: State, pieces: Pieces, view: View | None) -> Tree:
         return self.method.start(
-            self.system, t, self._padded(y), self.pacing.arguments(pieces, view)
+            self.system, t, self.system.padded(y), self.pacing.arguments(pieces, view)
         )
 
     def _next_stop(
@@ -196,24 +192,28 @@ class _Loop:
         return where(jump < stop, (jump, following), (stop, pieces))
 
     def step(self, s: _State) -> _State:
-        size, arguments = len(s.y), self.pacing.arguments(s.pieces, s.view)
-        lands = s.t + s.dt * (1 + _STRETCH_TO_LAND) >= s.stop
-        t1 = jnp.where(lands, s.stop, s.t + s.dt)
-        attempt = self.method.step(self.system, s.t, t1, self._padded(s.y), arguments, s.memory)
-        totals = s.totals + attempt.y[size : size + len(s.totals)]
-        accepted, dt, control = s.running, s.dt, s.control
-        if self.method.adaptive:
-            good, dt, control = self._adapt(s, attempt, totals, lax.stop_gradient(t1 - s.t))
-            accepted = good & s.running
-            # A step cut short to land says little about the length of the next.
-            dt, control = where(lands & good & (dt < s.dt), (s.dt, s.control), (dt, control))
+        footing = Footing(
+            t=s.t,
+            y=s.y,
+            totals=s.totals,
+            pieces=s.pieces,
+            arguments=self.pacing.arguments(s.pieces, s.view),
+            slack=s.slack.total(),
+            dt=s.dt,
+            longest=self.pacing.longest(s.view),
+            stop=s.stop,
+            memory=s.memory,
+            control=s.control,
+            running=s.running,
+        )
+        try_a_step = Trials(self.system, self.method, self.limits.rtol)
+        attempt, t1, lands, accepted, dt, control = try_a_step(footing)
         step = Step(s.t, t1, attempt.y, attempt.error, accepted, self.method, attempt.dense)
         diary = s.diary
         if diary is not None:
             diary, step = self.agenda.watch(diary, step, s.pieces)
             diary = diary.after_step(accepted & ~lands, dt)
-            totals = s.totals + step.y1[size : size + len(s.totals)]
-        moved = (step.t1, step.y1[:size], totals, attempt.memory)
+        moved = (step.t1, step.y1[: len(s.y)], footing.totals_after(step.y1), attempt.memory)
         t, y, totals, memory = where(accepted, moved, (s.t, s.y, s.totals, s.memory))
         new = s._replace(
             t=t,
@@ -222,7 +222,7 @@ class _Loop:
             totals=totals,
             memory=memory,
             control=control,
-            slack=s.slack.after_step(accepted),
+            slack=s.slack.after_step(accepted, self.method.fading),
             diary=diary,
             steps=s.steps + s.running,
             records=tuple(o.step(r, step) for o, r in zip(self.observers, s.records, strict=True)),
@@ -234,24 +234,6 @@ class _Loop:
             landed, is_due = landed & ~triggered, is_due | triggered
         now = s.running & (landed | lost | is_due | self._stalls(new))
         return if_any(now, lambda s: self._pause(s, attempt, now, landed, lost), new)
-
-    def _adapt(self, s: _State, attempt: Attempt, totals: Array, h: Scalar) -> tuple[Array, ...]:
-        assert attempt.error is not None
-        before = jnp.concatenate([s.y, s.totals])
-        after = jnp.concatenate([attempt.y[: len(s.y)], totals])
-        slack = s.slack.total()
-        if self.system.extra_scale:
-            extra = jnp.concatenate([self.system.extra_scale(s.y), jnp.zeros_like(totals)])
-            slack = slack + self.limits.rtol * extra
-        if self.system.integral_scale:
-            extra = jnp.concatenate(
-                [jnp.zeros_like(s.y), self.system.integral_scale(s.t, s.y, s.pieces)]
-            )
-            slack = slack + self.limits.rtol * extra
-        norm = error_norm(attempt.error[: len(before)], before, after, slack, self.limits.rtol)
-        order, longest = self.method.error_order(self.system), self.pacing.longest(s.view)
-        good, dt, control = controller.adapt(lax.stop_gradient(norm), h, order, s.control)
-        return good, jnp.where(dt > longest, longest, dt), control
 
     def _stalls(self, s: _State) -> Array:
         """Whether the step is getting close to the rounding of the time."""

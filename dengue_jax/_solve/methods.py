@@ -1,7 +1,7 @@
 """The choice of solver, and one interface over all of them."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from .system import System
 
 NONSTANDARD = "nsfd"
 EXACT, BINOMIAL = RANDOM_SOLVERS = "exact", "binomial"
+_TIGHT = 1e-10  # an rtol below which the longer series is the quicker
 SOLVERS: dict[str, Any] = {
     "tsit5": diffrax.Tsit5,
     "dopri5": diffrax.Dopri5,
@@ -41,6 +42,11 @@ class Method:
     solver: Any = diffrax.Tsit5()
     adaptive: bool = True
     reports_stiffness: bool = False
+    terms: int = 0  # of the Taylor series that may stand in for `solver`, or 0 if none may
+
+    # A step times a rate of decay, beyond which stability sets the step. Tsit5's ends at 3.5.
+    stiff_beyond: ClassVar[float] = 2.0
+    fading: ClassVar[float] = 0.5  # what a step leaves of the allowance for empty compartments
 
     @classmethod
     def choose(cls, solver: object, *, fixed_steps: bool) -> "Method":
@@ -69,6 +75,16 @@ class Method:
         ):
             raise InputError(f"{type(solver).__name__} is not a solver for a plain ODE.")
         return cls(solver, isinstance(solver, diffrax.AbstractAdaptiveSolver) and not fixed_steps)
+
+    def for_accuracy(self, rtol: float, dtype: str) -> "Method":
+        """Let solver="auto" use a series, but not in float32, since its terms cancel."""
+        if not self.reports_stiffness or dtype != "float64":
+            return self
+        return replace(self, terms=10 if rtol >= _TIGHT else 16)
+
+    @property
+    def without_series(self) -> "Method":
+        return replace(self, terms=0)
 
     @property
     def name(self) -> str:

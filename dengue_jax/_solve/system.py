@@ -68,6 +68,10 @@ class System:
         """A vector of the states, with or without the integrals, as `field` has them."""
         return Packing(self.shapes or ()).split(y)
 
+    def padded(self, y: Array) -> Array:
+        """Integrals restart from zero on each step, lest a large total hide a trough."""
+        return jnp.concatenate([y, jnp.zeros(self.integrals, y.dtype)])
+
     def of_scalars(self, t: Array, y: Scalars, pieces: Pieces) -> Scalars:
         return self.field(t, y[: len(y) - self.integrals], pieces)
 

@@ -4,6 +4,7 @@ import ast
 import copy
 import math
 import textwrap
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -53,7 +54,7 @@ def recheck(job: Job, grid: Grid, store: "Store") -> bool:
     edited = not proven and _check_source(job.model, store)
     if not (marked := store.marked_blocks()):
         return True
-    difference, compared = _compare(job, *_sample(job, grid, store))
+    difference, compared = _compare(_as_written(job, store), *_sample(job, grid, store))
     versions, total = (
         store.manifest.attributes["versions"],
         sum(map(store.blocks.points_in, marked)),
@@ -76,6 +77,15 @@ def recheck(job: Job, grid: Grid, store: "Store") -> bool:
             f"{again}."
         )
     return not difference
+
+
+def _as_written(job: Job, store: "Store") -> Job:
+    """Release 0.1.0 had no Taylor method, and its errors must not pass for other equations."""
+    if "hashes" in store.recipe or job.settings.chance:
+        return job
+    other = copy.copy(job)
+    other.function = replace(job.function, method=job.function.method.without_series)
+    return other
 
 
 def _check_source(model: Declaration, store: "Store") -> bool:

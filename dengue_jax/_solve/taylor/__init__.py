@@ -1,0 +1,1 @@
+"""A Taylor method, generated from the traced equations of a smooth model."""

@@ -1,0 +1,136 @@
+"""Expand the solution at the start of a step, and only then choose how far to go."""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._model.dims import join
+from ..._status import SERIES_FAILED, STIFF, Status
+from ..._types import Number, Pieces, Scalar, State, Tree
+from ..methods import Method
+from ..system import System
+from .rules import NotSmooth, carry
+from .series import Operand, Tape, Term, degree, first, term, times
+
+# An epidemic's steps are mostly limited by the stability of its fastest decay, not by accuracy.
+# These weights on the last two terms cost two orders, and double the stable step. By linear
+# programming they give the longest range of z, from 1, in which a step multiplies a mode
+# exp(-z) by at most 0.7: up to 9.7 for 10 terms, against 5.1 unweighted and 3.5 for Tsit5.
+DAMPING = {10: (0.771602, 0.285269), 16: (0.831857, 0.356766)}
+
+# The last terms of a polynomial of no higher degree show its error. Any other function may turn
+# within a step where its terms give no sign, as a saturated tanh does.
+_PLAIN_DEGREE = 5
+# Past these the terms no longer stay in the nearest cache, and take long to compile.
+_MOST_SERIES, _LARGEST_ARRAY = 400, 16
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The solution is the sum of `terms[k] * x**k`, at a time `x * unit` after the start."""
+
+    terms: list[Array]
+    unit: Scalar
+    is_plain: bool
+
+    @property
+    def _weights(self) -> tuple[float, float]:
+        return DAMPING[len(self.terms) - 1]
+
+    @cached_property
+    def damped(self) -> list[Array]:
+        return [*self.terms[:-2], *map(jnp.multiply, self._weights, self.terms[-2:])]
+
+    @property
+    def tail(self) -> Array:
+        """A bound on what the weights and the missing terms change, at `x` = 1."""
+        return (1 - self._weights[0]) * jnp.abs(self.terms[-2]) + jnp.abs(self.terms[-1])
+
+    def at(self, x: Number) -> Array:
+        return _polynomial(self.damped, x)
+
+    def last_term(self, x: Scalar) -> Array:
+        return self.damped[-1] * x ** (len(self.terms) - 1)
+
+    def error(self, x: Scalar, true_slope: Array) -> Array:
+        """From how far the sum's slope at `x` is from that of the equations there."""
+        slope = _polynomial([k * terms for k, terms in enumerate(self.damped)][1:], x)
+        return (self.unit * true_slope - slope) * (x * (1 / len(self.terms)))
+
+
+def _polynomial(terms: list[Array], x: Number) -> Array:
+    return reduce(lambda total, term: total * x + term, reversed(terms))
+
+
+@dataclass(frozen=True)
+class Taylor(Method):
+    """For values only: its steps do not look at derivatives."""
+
+    stiff_beyond: ClassVar[float] = 6.0
+    fading: ClassVar[float] = 1 / 8  # since a step is worth about three of Tsit5's
+
+    def start(self, system: System, t: Array, y: Array, pieces: Pieces) -> Tree:
+        return None
+
+    def interpolate(self, dense: dict[str, Array], fraction: Number) -> Array:
+        return _polynomial(jnp.unstack(dense["terms"]), fraction * dense["end"])
+
+    def expand(
+        self, system: System, t: Scalar, unit: Scalar, y: State, pieces: Pieces
+    ) -> Expansion:
+        """Of the states, followed by the integrals."""
+        tape, known = Tape(), [[x] for x in _parts(system, y)]
+        slopes = _slopes(tape, system, [t, unit], known, pieces)
+        zeros = [np.zeros(np.shape(first(x)), y.dtype) for x in slopes]
+        terms = [system.padded(y)]
+        for k in range(self.terms):
+            if k:
+                tape.extend()
+            share = lax.mul(unit, np.asarray(1 / (k + 1), y.dtype))
+            new = [times(term(slope, k), share) for slope in slopes]
+            for column, x in zip(known, new, strict=False):
+                column.append(x)
+            whole = [zero if x is None else x for x, zero in zip(new, zeros, strict=True)]
+            terms.append(join(whole) if system.has_arrays else jnp.stack(whole))
+        return Expansion(terms, unit, max(map(degree, slopes)) <= _PLAIN_DEGREE)
+
+
+def quickest(method: Method, system: System, y: State) -> Method:
+    """The Taylor method where `method` allows it and it suits `system`, or else `method`."""
+    if not method.terms or any(event.trigger for event in system.events):
+        return method
+    tape, t = Tape(), jnp.zeros((), y.dtype)
+    try:
+        _slopes(
+            tape, system, [t, t], [[x] for x in _parts(system, y)], system.schedule.pieces_at(t)
+        )
+    except NotSmooth:
+        return method
+    if sum(tape.sizes) > _MOST_SERIES or max(tape.sizes) > _LARGEST_ARRAY:
+        return method
+    return Taylor(reports_stiffness=method.reports_stiffness, terms=method.terms)
+
+
+def status_of(method: Method, status: Scalar) -> Scalar:
+    """A series may fail where other steps do not, as at a root of zero, so they get a try."""
+    if not isinstance(method, Taylor):
+        return status
+    return jnp.where((status == Status.OK) | (status == STIFF), status, SERIES_FAILED)
+
+
+def _parts(system: System, y: State) -> list[Term]:
+    return list(system.split(y) if system.has_arrays else jnp.unstack(y))
+
+
+def _slopes(
+    tape: Tape, system: System, t: list[Term], y: list[list[Term]], pieces: Pieces
+) -> list[Operand]:
+    """`t` and each of `y` list their terms. The caller adds those of `y` as they are found."""
+    inputs = [tape.add(t.__getitem__, 1, len(t)), *(tape.add(x.__getitem__, 1) for x in y)]
+    field = jax.make_jaxpr(lambda t, *y: system.field(t, y, pieces))(*map(first, inputs))
+    return carry(tape, field, inputs)

@@ -1,0 +1,169 @@
+"""Carry power series through a traced function. Only what is smooth has a rule."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Literal
+
+from ..._model.jaxprs import Atom, apply
+from ..._types import Equation, Jaxpr
+from .series import Operand, Series, Tape, Term, degree, first, length, term
+
+# These are linear in their operands of floating type, whatever their indices or conditions.
+_LINEAR = frozenset(
+    "broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice gather neg pad "
+    "reduce_sum reshape rev scatter scatter-add select_n slice split squeeze stack transpose "
+    "unstack".split()
+)
+_CALLS = {
+    "jit": "jaxpr",
+    "pjit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+}
+
+
+class NotSmooth(Exception):
+    """The function may switch or bend within a step, or uses something that has no rule here."""
+
+
+def carry(tape: Tape, jaxpr: Jaxpr, args: Sequence[Operand]) -> list[Operand]:
+    """The outputs of `jaxpr`, with their first terms. `tape.extend()` adds one more to each."""
+    names = [*jaxpr.jaxpr.constvars, *jaxpr.jaxpr.invars]
+    values = dict(zip(names, [*jaxpr.consts, *args], strict=True))
+
+    def read(atom: Atom) -> Operand:
+        return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        results = _results(tape, equation, list(map(read, equation.invars)))
+        values |= zip(equation.outvars, results, strict=True)
+    return list(map(read, jaxpr.jaxpr.outvars))
+
+
+def _results(tape: Tape, equation: Equation, operands: list[Operand]) -> Sequence[Operand]:
+    name = equation.primitive.name
+    if not any(isinstance(x, Series) for x in operands):
+        return apply(equation, operands)
+    if name in _CALLS:
+        return carry(tape, equation.params[_CALLS[name]], operands)
+    if name == "convert_element_type" and equation.params["new_dtype"] == first(operands[0]).dtype:
+        return operands
+    if name in _LINEAR:
+        return _linear(tape, equation, operands)
+    if name not in _RULES:
+        raise NotSmooth(name)
+    return [_RULES[name](tape, equation, *operands)]
+
+
+def _linear(tape: Tape, equation: Equation, operands: list[Operand]) -> list[Series]:
+    def operand(x: Operand, k: int) -> Array:
+        if first(x).dtype.kind != "f":
+            return first(x)
+        value = term(x, k)
+        return np.zeros(first(x).shape, first(x).dtype) if value is None else value
+
+    results: list[list[Array]] = []
+
+    def result(i: int, k: int) -> Array:
+        if k == len(results):
+            results.append(apply(equation, [operand(x, k) for x in operands]))
+        return results[k][i]
+
+    extent = max(map(degree, operands)), max(map(length, operands))
+    return [tape.add(partial(result, i), *extent) for i in range(len(equation.outvars))]
+
+
+def _sum(tape: Tape, a: Operand, b: Operand, *, subtracts: bool = False) -> Series:
+    shape = np.broadcast_shapes(first(a).shape, first(b).shape)
+
+    def rule(k: int) -> Term:
+        x, y = term(a, k), term(b, k)
+        if x is not None and y is not None:
+            return lax.sub(x, y) if subtracts else lax.add(x, y)
+        only = x if y is None else lax.neg(y) if subtracts else y
+        return only if only is None or only.shape == shape else jnp.broadcast_to(only, shape)
+
+    return tape.add(rule, max(degree(a), degree(b)), max(length(a), length(b)))
+
+
+def _one(x: Operand) -> Array:
+    return np.ones((), first(x).dtype)
+
+
+def _quotient(tape: Tape, _: Equation, a: Operand, b: Operand) -> Series:
+    if isinstance(b, Series):
+        return tape.quotient(a, b)
+    return tape.product(a, lax.div(_one(b), b))
+
+
+def _whole_power(tape: Tape, x: Series, n: int) -> Operand:
+    if n < 0:
+        power = _whole_power(tape, x, -n)
+        assert isinstance(power, Series)
+        return tape.quotient(_one(x), power)
+    if n < 2:
+        return x if n else jnp.ones_like(first(x))
+    half = _whole_power(tape, x, n // 2)
+    square = tape.product(half, half)
+    return tape.product(square, x) if n % 2 else square
+
+
+def _power(tape: Tape, equation: Equation, x: Operand, power: Operand) -> Operand:
+    if not isinstance(x, Series):
+        exponent = tape.product(power, lax.log(x))
+        result = tape.function(lax.pow(x, first(power)), exponent, lambda: result)
+        return result
+    exponent = equation.invars[1]
+    if not isinstance(exponent, Literal) or not float(exponent.val).is_integer():
+        raise NotSmooth("a root")  # it is singular at zero, where many compartments start
+    return _whole_power(tape, x, int(exponent.val))
+
+
+def _wave(tape: Tape, equation: Equation, x: Series) -> Series:
+    plain = 1 if x.length <= 2 else math.inf
+    sine = tape.function(lax.sin(first(x)), x, lambda: cosine, plain)
+    cosine = tape.function(lax.cos(first(x)), x, lambda: falling, plain)
+    falling = tape.product(sine, -_one(x))
+    return sine if equation.primitive.name == "sin" else cosine
+
+
+def _function(slope_of: Callable[[Tape, Series, Series], Operand]) -> Callable[..., Series]:
+    """The rule for y = f(x), given how to make its derivative from x and y."""
+
+    def rule(tape: Tape, equation: Equation, x: Series) -> Series:
+        y = tape.function(apply(equation, [first(x)])[0], x, lambda: slope)
+        slope = slope_of(tape, x, y)
+        return y
+
+    return rule
+
+
+def _one_minus(tape: Tape, x: Series) -> Series:
+    return _sum(tape, _one(x), x, subtracts=True)
+
+
+_RULES: dict[str, Callable[..., Operand]] = {
+    "add": lambda tape, _, a, b: _sum(tape, a, b),
+    "sub": lambda tape, _, a, b: _sum(tape, a, b, subtracts=True),
+    "mul": lambda tape, _, a, b: tape.product(a, b),
+    "dot_general": lambda tape, equation, a, b: tape.product(
+        a, b, lambda *terms: apply(equation, terms)[0]
+    ),
+    "div": _quotient,
+    "square": lambda tape, _, x: tape.product(x, x),
+    "integer_pow": lambda tape, equation, x: _whole_power(tape, x, equation.params["y"]),
+    "pow": _power,
+    "sin": _wave,
+    "cos": _wave,
+    "exp": _function(lambda tape, x, y: y),
+    "expm1": _function(lambda tape, x, y: _sum(tape, y, _one(x))),
+    "log": _function(lambda tape, x, y: tape.quotient(_one(x), x)),
+    "log1p": _function(lambda tape, x, y: tape.quotient(_one(x), _sum(tape, x, _one(x)))),
+    "tanh": _function(lambda tape, x, y: _one_minus(tape, tape.product(y, y))),
+    "logistic": _function(lambda tape, x, y: tape.product(y, _one_minus(tape, y))),
+}
