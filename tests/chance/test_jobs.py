@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from backends.compiled import needs_opencl
 from chains import population, sir
-from distributed import Client
+from store.helpers import threads_as_workers
 
 import dengue_jax as dj
 from dengue_jax._cli.main import main
@@ -100,7 +100,7 @@ def test_a_store_resumes_on_dask_and_knows_its_seed(tmp_path, monkeypatch):
         patch.setattr(Store, "write", failing)
         sweep(store=path, **options)
     assert 0 < len(Store.at(str(path)).marked_blocks()) < 6
-    with Client(processes=False, n_workers=2, dashboard_address=None) as client:
+    with threads_as_workers(2) as client:
         resumed = sweep(store=path, client=client, **options)
     assert_same(resumed, sweep(**options))
     for change in ({"seed": 4}, {"replicates": 301}, {"solver": "binomial"}):
