@@ -1,19 +1,21 @@
 """Points a second against the peers, at equal achieved error.
 
-    python benchmarks/throughput.py [a b c d e f]
+    python benchmarks/throughput.py [a b c ...] [--fastest]
 
-The error is the largest relative error over a coarse grid, against a reference that is not ours.
-For each target every solver gets the loosest tolerance that meets it, and is then timed on a grid
-fine enough to run for a while.
+The error is the largest relative error over the grid that is timed, against a reference that is
+not ours. A slower solver gets a coarser grid, of every so-many-th value. For each target it gets
+the loosest tolerance that meets it there. `--fastest` keeps only the peers that ever come first.
 """
 
+import argparse
+import itertools
 import math
 import shutil
 import sys
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -21,8 +23,9 @@ import peers
 from measuring import CORES, OUT, best_seconds, report, seconds
 from workloads import WORKS, rows
 
-TARGETS = {1e-4: 1, 1e-6: 5, 1e-8: 1}  # error: timed runs
-RUN_SECONDS = 0.5
+TARGETS = {1e-4: 1, 1e-6: 3, 1e-8: 3}  # error: timed runs
+RUN_SECONDS = 0.25  # at least
+FEW_POINTS = 25
 TOLERANCES = 10 ** -np.arange(2, 13.1, 0.5)
 ORDERS = np.exp(-2.0 * np.arange(2, 19) + 0.01)  # heyoka's tolerance only chooses its order
 OURS = "dengue_jax"
@@ -37,7 +40,7 @@ class Entry:
     least_points: int = 64
 
 
-def entries(key, store):
+def entries(key, store, only_fastest):
     import jax
     import zarr
 
@@ -83,20 +86,8 @@ def entries(key, store):
 
     # Long enough that making a store's files is not what is measured.
     is_large = work.form.field is None
-    least = 64_000 if work.daily else 512 if is_large else 4096
+    least = 50_000 if work.daily else 512 if is_large else 4096
     yield ours(OURS, "default", least, backend="simd")
-    for solver in {"a": ["rodas5p", "dopri8"], "b": ["dopri8"], "c": ["rodas5p"]}.get(key, []):
-        yield ours(f"{OURS}, chosen solver", solver, 4096, backend="simd", solver=solver)
-    yield ours(
-        f"{OURS} vmap" + ", GPU" * bool(gpus),
-        "default",
-        2**17 if gpus else 125 if is_large else 1000,
-        backend="vmap",
-    )
-    if devices := [x for x in survey()[0] if x.has_float64]:
-        has_card = any(x.kind != "cpu" for x in devices)
-        least = 2**17 if has_card else min(least, 16_000)
-        yield ours(f"{OURS} opencl" + ", GPU" * has_card, "default", least, backend="opencl")
     if not work.stiff:
         for vectors in () if is_large else (1, 2) if key != "d" else (1,):
             yield peer(
@@ -107,6 +98,17 @@ def entries(key, store):
                 27_000 if work.daily else 1000,
             )
         yield peer("Numba", "Dopri5", peers.numba_dopri(key, CORES))
+    if only_fastest and not work.stiff:
+        return
+    name = f"{OURS} vmap" + ", GPU" * bool(gpus)
+    yield ours(name, "default", 2**17 if gpus else 125 if is_large else 700, backend="vmap")
+    if devices := [x for x in survey()[0] if x.has_float64]:
+        has_card = any(x.kind != "cpu" for x in devices)
+        name, least = (
+            f"{OURS} opencl" + ", GPU" * has_card,
+            2**17 if has_card else 125 if is_large else 4096,
+        )
+        yield ours(name, "default", least, backend="opencl")
     solver, tile = ("Kvaerno5", 32) if work.stiff else ("Tsit5", 16 if is_large else 128)
     yield peer("vmap(diffeqsolve)", solver, peers.vmapped_diffrax(key, CORES, tile), least=8 * tile)
     for gpu in gpus[:1]:
@@ -117,38 +119,65 @@ def entries(key, store):
         yield peer("SciPy", "LSODA", peers.scipy_lsoda(key, CORES))
 
 
+def reference_of(key):
+    """The answer at each point of the finest grid, along its axes."""
+    work = WORKS[key]
+    points = rows(work.with_axes_of(work.finest))
+    if work.stiff:
+        values = peers.scipy_lsoda(key, CORES)(points, 1e-12)
+    elif work.daily or work.form.field is None:
+        # heyoka's tolerance is not relative in the tails, and it takes no arrays.
+        values = peers.numba_dopri(key, CORES)(points, 1e-11)
+    else:
+        values = peers.heyoka_batch(key, CORES)(points, 1e-17)
+    return values.reshape(*[work.finest] * len(work.ranges), -1)
+
+
+def part_of(work, reference, points):
+    """The coarsest part of the finest grid that has this many points, and its answers."""
+    axes, gaps = len(work.ranges), work.finest - 1
+    strides = [k for k in range(1, gaps) if gaps % k == 0 and (gaps // k + 1) ** axes >= points]
+    stride = max(strides, default=1)
+    return work.with_axes_of(gaps // stride + 1), reference[(slice(None, None, stride),) * axes]
+
+
 def calibrate(key, entry, reference):
     """For each target that the solver can meet, its row of results and the call to time."""
     work = WORKS[key]
-    coarse, errors = work.grid(64), {}
 
-    def error(rung):
-        if rung not in errors:
-            values = np.asarray(entry.run(coarse, entry.tolerances[rung])).reshape(reference.shape)
-            errors[rung] = np.nan_to_num(np.abs(values / reference - 1), nan=np.inf).max()
-        return errors[rung]
+    @cache
+    def error(points, rung):
+        grid, expected = part_of(work, reference, points)
+        values = np.asarray(entry.run(grid, entry.tolerances[rung])).reshape(expected.shape)
+        return np.nan_to_num(np.abs(values / expected - 1), nan=np.inf).max()
 
-    rung = 0
-    start_up = seconds(lambda: error(0))
+    def loosest(points, target, first):
+        rungs = range(first, len(entry.tolerances))
+        return next((rung for rung in rungs if error(points, rung) <= target), None)
+
+    start_up, rung, points = seconds(lambda: error(FEW_POINTS, 0)), 0, None
     for target in TARGETS:
-        while rung < len(entry.tolerances) - 1 and error(rung) > target:
-            rung += 1
-        if error(rung) > target:
+        # A few points give a quick start, and the grid that is timed has the last word.
+        if (rung := loosest(FEW_POINTS, target, rung)) is None:
             break
-        tolerance, trial = entry.tolerances[rung], work.grid(entry.least_points)
-        rate = len(rows(trial)) / seconds(partial(entry.run, trial, tolerance))
-        grid = work.grid(max(entry.least_points, RUN_SECONDS * rate))
+        if points is None:
+            trial, _ = part_of(work, reference, entry.least_points)
+            rate = len(rows(trial)) / seconds(partial(entry.run, trial, entry.tolerances[rung]))
+            points = max(entry.least_points, RUN_SECONDS * rate)
+        if (rung := loosest(points, target, rung)) is None:
+            break
+        grid, _ = part_of(work, reference, points)
         result = {
             "work": key,
             "solver": entry.name,
             "variant": entry.variant,
             "target": target,
-            "error": error(rung),
-            "tolerance": tolerance,
+            "error": error(points, rung),
+            "tolerance": entry.tolerances[rung],
             "points": len(rows(grid)),
             "first_call_seconds": start_up,
         }
-        yield result, partial(entry.run, grid, tolerance)
+        yield result, partial(entry.run, grid, entry.tolerances[rung])
 
 
 def timed(trials):
@@ -162,6 +191,11 @@ def timed(trials):
 def fastest(results, key, name, target):
     fitting = [r for r in results if (r["work"], r["solver"], r["target"]) == (key, name, target)]
     return min(fitting, key=lambda r: r["microseconds"], default=None)
+
+
+def cell(result, ours):
+    ratio = result["microseconds"] / ours["microseconds"] if ours else math.nan
+    return f"{result['microseconds']:.4g} ({ratio:.2f})"
 
 
 def draw(results, keys, names, path):
@@ -198,53 +232,35 @@ def draw(results, keys, names, path):
     figure.savefig(path)
 
 
-def main(keys):
+def main(keys, only_fastest):
     results = []
     for key in keys:
-        coarse = rows(WORKS[key].grid(64))
-        # heyoka's tolerance is not relative in the tails, and it takes no arrays.
-        if WORKS[key].stiff or WORKS[key].daily or WORKS[key].form.field is None:
-            reference = peers.scipy_lsoda(key, CORES)(coarse, 1e-13)
-        else:
-            reference = peers.heyoka_batch(key, CORES)(coarse, 1e-17)
+        reference = reference_of(key)
         with tempfile.TemporaryDirectory() as folder:
             trials = []
-            for entry in entries(key, Path(folder) / "series.zarr"):
+            for entry in entries(key, Path(folder) / "series.zarr", only_fastest):
                 print(f"({key}) {entry.name}, {entry.variant}", file=sys.stderr, flush=True)
                 trials += calibrate(key, entry, reference)
             results += timed(trials)
     names = list(dict.fromkeys(r["solver"] for r in results))
     lines = []
-    for key in keys:
-        for name in names:
-            found = [fastest(results, key, name, target) for target in TARGETS]
-            if any(found):
-                ours, middle = fastest(results, key, OURS, 1e-6), found[1]
-                ratio = f"{middle['microseconds'] / ours['microseconds']:.2f}" if middle else "-"
-                times = [f"{r['microseconds']:.4g}" if r else "not reached" for r in found]
-                shown = middle or found[0]
-                lines.append(
-                    [
-                        key,
-                        name,
-                        shown["variant"],
-                        *times,
-                        ratio,
-                        f"{shown['first_call_seconds']:.1f}",
-                    ]
-                )
-    header = [
-        "work",
-        "solver",
-        "variant",
-        *(f"us at {t:g}" for t in TARGETS),
-        "time / ours at 1e-06",
-        "first call (s)",
-    ]
+    for key, name in itertools.product(keys, names):
+        found = [fastest(results, key, name, target) for target in TARGETS]
+        if shown := found[1] or found[0]:
+            cells = [cell(r, fastest(results, key, OURS, r["target"])) if r else "-" for r in found]
+            lines.append(
+                [key, name, shown["variant"], *cells, f"{shown['first_call_seconds']:.1f}"]
+            )
+    times = [f"us at {target:g} (over ours)" for target in TARGETS]
+    header = ["work", "solver", "variant", *times, "first call (s)"]
     report("throughput", header, lines, results)
     draw(results, keys, names, OUT / "work_precision.png")
     draw(results, keys[:1], names, OUT / f"work_precision_{keys[0]}.png")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(WORKS))
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("works", nargs="*", default=list(WORKS))
+    parser.add_argument("--fastest", action="store_true")
+    arguments = parser.parse_args()
+    main(arguments.works, arguments.fastest)

@@ -250,6 +250,7 @@ class Work:
     ranges: dict
     output: str
     form: Form
+    finest: int  # values along each axis of the finest grid that any solver is timed on
     days: int = 365
     log_form: Form | None = None
     stiff: bool = False
@@ -259,7 +260,9 @@ class Work:
 
     def grid(self, points):
         """About this many points, equally fine along each axis."""
-        count = max(2, round(points ** (1 / len(self.ranges))))
+        return self.with_axes_of(max(2, round(points ** (1 / len(self.ranges)))))
+
+    def with_axes_of(self, count):
         return {name: np.linspace(*ends, count) for name, ends in self.ranges.items()}
 
 
@@ -276,6 +279,7 @@ WORKS = {
         CONTROL,
         "total_cases",
         Form(SEI_ASEI, control_start),
+        finest=61,
         atol=1e-3,
     ),
     "b": Work(
@@ -284,6 +288,7 @@ WORKS = {
         {"epsilon": (0, 0.9), "beta_h": (0.3, 0.9)},
         "final_I_h",
         Form(seasonal, lambda p: [0.1, 1e-4, 1e-3], 1),
+        finest=193,
         days=3650,
         log_form=Form(
             seasonal_in_logs,
@@ -300,6 +305,7 @@ WORKS = {
         CONTROL | {"c_m": (0, 0.02)},
         "total_cases",
         Form(life_cycle(0.02, 0.02, 0.083, 0.0143, 0.918455), thesis_start),
+        finest=17,
         stiff=True,
         atol=1e-3,
     ),
@@ -309,6 +315,7 @@ WORKS = {
         CONTROL | {"beta": (0.1, 0.4)},
         "total_cases",
         Form(towns, towns_start, as_arrays=towns_as_arrays),
+        finest=25,
     ),
     "e": Work(
         "daily series to zarr",
@@ -316,6 +323,7 @@ WORKS = {
         CONTROL,
         "I_h",
         Form(SEI_ASEI, control_start, 2),
+        finest=37,
         daily=True,
         atol=1e-20,
     ),
@@ -325,6 +333,7 @@ WORKS = {
         CONTROL | {"beta": (0.1, 0.4)},
         "total_cases",
         Form(None, provinces_start, as_arrays=provinces_as_arrays, with_loops=provinces_with_loops),
+        finest=9,
     ),
     "g": Work(
         "seasonal SEIR, 30 years",
@@ -332,6 +341,7 @@ WORKS = {
         {"beta": (0.3, 0.9), "epsilon": (0, 0.2)},
         "total_cases",
         Form(own.seir, lambda p: own.SEIR_START),
+        finest=145,
         days=30 * 365,
     ),
     "h": Work(
@@ -340,6 +350,7 @@ WORKS = {
         {"beta": (0.15, 0.5), "epsilon": (0, 0.6), "c_m": (0, 0.05)},
         "total_cases",
         Form(own.host_and_vector, lambda p: [*own.VECTOR_START.values(), 0]),
+        finest=37,
         days=5 * 365,
         atol=1e-3,
     ),
@@ -349,6 +360,7 @@ WORKS = {
         {"beta": (0.3, 0.9), "epsilon": (0, 0.4)},
         "total_cases",
         Form(own.erlang, lambda p: own.ERLANG_START),
+        finest=193,
         days=730,
     ),
     "j": Work(
@@ -357,6 +369,7 @@ WORKS = {
         {"beta": (0.1, 0.4), "c_m": (0, 0.05)},
         "total_cases",
         Form(own.rain_fed, lambda p: [*own.RAIN_START.values(), 0]),
+        finest=145,
         days=7 * own.WEEKS,
         weekly=tuple(own.RAIN),
     ),
