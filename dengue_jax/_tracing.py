@@ -12,6 +12,7 @@ from jax.tree_util import PyTreeDef
 from ._types import Jaxpr, Scalar, Tree
 
 PROGRESS = "dengue_jax_progress"
+IN_OUR_COMPILER = "dengue_jax_in_our_compiler"
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 _COLLECTOR = threading.Lock()
 
@@ -59,6 +60,11 @@ def float_type(jaxpr: Jaxpr) -> str:
 def mark_progress(share: Scalar) -> None:
     """Tell a back end that can show it how much of this point's run is done. It changes nothing."""
     checkpoint_name(share, PROGRESS)
+
+
+def for_each_compiler(*, ours: Callable[[], Tree], xla: Callable[[], Tree]) -> Tree:
+    """Two ways to compute one thing. Each compiler drops the other's, as the choice is constant."""
+    return jax.lax.cond(checkpoint_name(jax.numpy.array(False), IN_OUR_COMPILER), ours, xla)
 
 
 def plain_jaxpr(function: Callable[..., Tree], *args: Tree) -> tuple[Jaxpr, PyTreeDef]:

@@ -75,7 +75,7 @@ class Crew:
         self._may_grow = usage.placement.backend == "auto"
         self._seconds = 0.0
         self._lock = threading.Lock()
-        self.fell_back = False
+        self._fell_back = False
         try:
             self._build(usage.placement)
         except Unsupported as what:
@@ -85,7 +85,7 @@ class Crew:
                 raise InputError(f"{problem} Rewrite that part, or use backend='vmap'.") from None
             advice = "Using the slower vmap back end; pass backend='vmap' to silence this."
             usage.warn_once("vmap", f"{problem} {advice}")
-            self._base, self.fell_back = Member(mapped.vmap(on_processor=True)), True
+            self._base, self._fell_back = Member(mapped.vmap(on_processor=True)), True
 
     def _build(self, placement: Placement) -> None:
         mapped = self._mapped
@@ -187,7 +187,7 @@ class Crew:
     def _candidates(self) -> dict[str, Callable[[], Kernel]]:
         mapped, choice = self._mapped, devices.effective_choice(self._usage.placement.devices)
         found = devices.chosen(choice, mapped.dtype) if choice else devices.cards(mapped.dtype)
-        if found and not self.fell_back:
+        if found and not self._fell_back:
             return {f"opencl on {x}": partial(mapped.opencl, x) for x in found}
         if jax.default_backend() == "cpu":
             return {}

@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import Jaxpr as OpenJaxpr
 from jax.extend.core import jaxprs_in_params
 
-from .._tracing import PROGRESS
+from .._tracing import IN_OUR_COMPILER, PROGRESS
 from .._types import Jaxpr
 from .elementwise import COSTS, maximum, minimum
 from .elementwise import RULES as _ELEMENTWISE
@@ -291,6 +291,8 @@ def _pass_on(graph: Graph, evaluate: Evaluate, *args: Value, **_: object) -> lis
 
 
 def _named(graph: Graph, evaluate: Evaluate, *args: Value, name: str, **_: object) -> list[Value]:
+    if name == IN_OUR_COMPILER:
+        return [array_of([graph.constant(True, BOOL)])]
     if name == PROGRESS and not graph.in_lanes:
         share = in_registers(graph, args[0]).item()
         thousandths = minimum(maximum(share, share.like(0)), share.like(1)) * 1000

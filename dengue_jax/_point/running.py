@@ -103,9 +103,6 @@ def run_points(
     usage = where if isinstance(where, Usage) else Usage(where)
     args, threads = list(map(np.asarray, jax.tree.leaves(points))), threads or available_cores()
     first = traced(function, points, dtype)
-    if usage.crew(first.mapped).fell_back and function.method.terms:  # as for backend="vmap"
-        function = replace(function, method=function.method.without_series)
-        first = traced(function, points, dtype)
     results = usage.crew(first.mapped)(args, count, threads, tick)
     values, status = jax.tree.unflatten(first.results, results)
 

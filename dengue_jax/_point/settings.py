@@ -76,8 +76,7 @@ class Settings:
         limits = checked_limits(
             method, times.days, dtype, self.rtol, self.atol, max_steps, dt, max_step
         )
-        if placement.backend != "vmap":  # XLA is several times slower on a series, to compile too
-            method = method.for_accuracy(limits.rtol, dtype)
+        method = method.for_accuracy(limits.rtol, dtype)
         vars(self).update(save_every=save_every, t_eval=t_eval, max_step=max_step, chance=chance)
         vars(self).update(
             placement=placement, dtype=dtype, times=times, method=method, limits=limits

@@ -98,7 +98,7 @@ class Trials:
             error = series.error(x, self.system(t1, y1, s.arguments))
             return controller.is_within_reach(self._norm(s, error, y1, rtol)), error
 
-        if series.is_plain:
+        if method.is_plain:
             doubts, trusted = s.running & ~is_sure, (is_sure, series.last_term(x))
             good, error = if_any(doubts, lambda old: where(doubts, checked(), old), trusted)
         else:

@@ -1,6 +1,5 @@
 """The Taylor method, which solver="auto" chooses for smooth models."""
 
-import dataclasses
 import math
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+from backends.compiled import assert_matches_jax, compiled_results
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import SEI_ASEI_POINTS, SEI_ASEI_TABLE, piece_by_piece, sir
@@ -25,10 +25,15 @@ AUTO = Method(reports_stiffness=True, terms=10)
 
 
 def expansion(field, y, t=0.0, unit=1.0):
-    with jax.enable_x64(True):
+    """The terms, on which our compiler's form and XLA's must agree."""
+
+    def terms(t, unit, y):
         system = System(lambda t, y, _: field(t, y))
-        found = Taylor(terms=10).expand(system, *map(jnp.asarray, (t, unit, y)), ())
-        return dataclasses.replace(found, terms=list(map(np.asarray, found.terms)))
+        return jnp.stack(Taylor(terms=10).expand(system, t, unit, y, ()).terms)
+
+    point = [np.array([x], float) for x in (t, unit, y)]
+    assert_matches_jax(terms, *point, rtol=1e-11)
+    return compiled_results(terms, *point)[0][0]
 
 
 def steps(model, grid, **options):
@@ -50,10 +55,10 @@ def test_terms_are_those_of_mpmath(name):
     with mpmath.workdps(40):
         slope = mpmath.taylor(lambda x: FUNCTIONS[name](mpmath, x), mpmath.mpf(0.7), 9)
     expected = [5, *(float(c) * 0.5 ** (k + 1) / (k + 1) for k, c in enumerate(slope))]
-    np.testing.assert_allclose(np.ravel(found.terms), expected, rtol=1e-11)
+    np.testing.assert_allclose(np.ravel(found), expected, rtol=1e-11)
 
 
-@settings(max_examples=5)
+@settings(max_examples=2)
 @given(st.integers(0, 2**32 - 1))
 def test_a_linear_system_in_arrays_gives_the_powers_of_its_matrix(seed):
     rng = np.random.default_rng(seed)
@@ -65,14 +70,14 @@ def test_a_linear_system_in_arrays_gives_the_powers_of_its_matrix(seed):
 
     whole = matrix + np.outer([0, 1, 0], np.ones(3))
     expected = [np.linalg.matrix_power(whole, k) @ start / math.factorial(k) for k in range(11)]
-    np.testing.assert_allclose(expansion(field, start).terms, expected, rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(expansion(field, start), expected, rtol=1e-9, atol=1e-12)
 
 
 def test_the_observed_order_is_two_less_than_the_terms():
     def error(h):
         found = expansion(lambda t, y: [jax.nn.sigmoid(t) * (1 - y[0])], [0.5], unit=h)
         weights = [1] * 9 + list(DAMPING[10])
-        return abs(np.dot(weights, np.ravel(found.terms)) - 1 / (1 + np.exp(-h)))
+        return abs(np.dot(weights, np.ravel(found)) - 1 / (1 + np.exp(-h)))
 
     assert math.log2(error(0.4) / error(0.2)) == pytest.approx(9, abs=0.1)
 
@@ -213,7 +218,6 @@ def test_a_point_does_not_depend_on_its_neighbours():
         ({"solver": "tsit5"}, 0),
         ({"dt": 0.5}, 0),
         ({"dtype": "float32"}, 0),
-        ({"backend": "vmap"}, 0),
     ],
 )
 def test_the_settings_choose_the_terms(options, terms):

@@ -6,16 +6,16 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ..._model.dims import join
 from ..._status import SERIES_FAILED, STIFF, Status
-from ..._types import Number, Pieces, Scalar, State, Tree
+from ..._tracing import for_each_compiler
+from ..._types import Jaxpr, Number, Pieces, Scalar, State, Tree
 from ..methods import Method
 from ..system import System
-from .rules import NotSmooth, carry
-from .series import Operand, Tape, Term, degree, first, term, times
+from .recurrence import Start
+from .rules import NotSmooth
+from .series import Tape, degree
 
 # An epidemic's steps are mostly limited by the stability of its fastest decay, not by accuracy.
 # These weights on the last two terms cost two orders, and double the stable step. By linear
@@ -36,7 +36,6 @@ class Expansion:
 
     terms: list[Array]
     unit: Scalar
-    is_plain: bool
 
     @property
     def _weights(self) -> tuple[float, float]:
@@ -71,6 +70,8 @@ def _polynomial(terms: list[Array], x: Number) -> Array:
 class Taylor(Method):
     """For values only: its steps do not look at derivatives."""
 
+    is_plain: bool = False  # whether the last terms can be trusted to show the error
+
     stiff_beyond: ClassVar[float] = 6.0
     fading: ClassVar[float] = 1 / 8  # since a step is worth about three of Tsit5's
 
@@ -84,20 +85,12 @@ class Taylor(Method):
         self, system: System, t: Scalar, unit: Scalar, y: State, pieces: Pieces
     ) -> Expansion:
         """Of the states, followed by the integrals."""
-        tape, known = Tape(), [[x] for x in _parts(system, y)]
-        slopes = _slopes(tape, system, [t, unit], known, pieces)
-        zeros = [np.zeros(np.shape(first(x)), y.dtype) for x in slopes]
-        terms = [system.padded(y)]
-        for k in range(self.terms):
-            if k:
-                tape.extend()
-            share = lax.mul(unit, np.asarray(1 / (k + 1), y.dtype))
-            new = [times(term(slope, k), share) for slope in slopes]
-            for column, x in zip(known, new, strict=False):
-                column.append(x)
-            whole = [zero if x is None else x for x, zero in zip(new, zeros, strict=True)]
-            terms.append(join(whole) if system.has_arrays else jnp.stack(whole))
-        return Expansion(terms, unit, max(map(degree, slopes)) <= _PLAIN_DEGREE)
+        field, parts = _traced(system, t, y, pieces), _parts(system, y)
+        start = Start(field, t, unit, parts)
+        later = for_each_compiler(
+            ours=lambda: start.unrolled(self.terms), xla=lambda: start.rolled(self.terms)
+        )
+        return Expansion([system.padded(y), *later], unit)
 
 
 def quickest(method: Method, system: System, y: State) -> Method:
@@ -105,15 +98,15 @@ def quickest(method: Method, system: System, y: State) -> Method:
     if not method.terms or any(event.trigger for event in system.events):
         return method
     tape, t = Tape(), jnp.zeros((), y.dtype)
+    field = _traced(system, t, y, system.schedule.pieces_at(t))
     try:
-        _slopes(
-            tape, system, [t, t], [[x] for x in _parts(system, y)], system.schedule.pieces_at(t)
-        )
+        slopes = Start(field, t, t, _parts(system, y)).recorded(tape).slopes
     except NotSmooth:
         return method
     if sum(tape.sizes) > _MOST_SERIES or max(tape.sizes) > _LARGEST_ARRAY:
         return method
-    return Taylor(reports_stiffness=method.reports_stiffness, terms=method.terms)
+    is_plain = max(map(degree, slopes)) <= _PLAIN_DEGREE
+    return Taylor(reports_stiffness=method.reports_stiffness, terms=method.terms, is_plain=is_plain)
 
 
 def status_of(method: Method, status: Scalar) -> Scalar:
@@ -123,14 +116,9 @@ def status_of(method: Method, status: Scalar) -> Scalar:
     return jnp.where((status == Status.OK) | (status == STIFF), status, SERIES_FAILED)
 
 
-def _parts(system: System, y: State) -> list[Term]:
+def _parts(system: System, y: State) -> list[Array]:
     return list(system.split(y) if system.has_arrays else jnp.unstack(y))
 
 
-def _slopes(
-    tape: Tape, system: System, t: list[Term], y: list[list[Term]], pieces: Pieces
-) -> list[Operand]:
-    """`t` and each of `y` list their terms. The caller adds those of `y` as they are found."""
-    inputs = [tape.add(t.__getitem__, 1, len(t)), *(tape.add(x.__getitem__, 1) for x in y)]
-    field = jax.make_jaxpr(lambda t, *y: system.field(t, y, pieces))(*map(first, inputs))
-    return carry(tape, field, inputs)
+def _traced(system: System, t: Scalar, y: State, pieces: Pieces) -> Jaxpr:
+    return jax.make_jaxpr(lambda t, *y: system.field(t, y, pieces))(t, *_parts(system, y))

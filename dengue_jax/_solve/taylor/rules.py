@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from jax.extend.core import Literal
 
 from ..._model.jaxprs import Atom, apply
 from ..._types import Equation, Jaxpr
-from .series import Operand, Series, Tape, Term, degree, first, length, term
+from .series import Operand, Series, Tape, Term, degree, first, length, term, zero_like
 
 # These are linear in their operands of floating type, whatever their indices or conditions.
 _LINEAR = frozenset(
@@ -65,7 +66,7 @@ def _linear(tape: Tape, equation: Equation, operands: list[Operand]) -> list[Ser
         if first(x).dtype.kind != "f":
             return first(x)
         value = term(x, k)
-        return np.zeros(first(x).shape, first(x).dtype) if value is None else value
+        return zero_like(first(x)) if value is None else value
 
     results: list[list[Array]] = []
 
@@ -92,7 +93,7 @@ def _sum(tape: Tape, a: Operand, b: Operand, *, subtracts: bool = False) -> Seri
 
 
 def _one(x: Operand) -> Array:
-    return np.ones((), first(x).dtype)
+    return cast(Array, np.ones((), first(x).dtype))
 
 
 def _quotient(tape: Tape, _: Equation, a: Operand, b: Operand) -> Series:
@@ -116,7 +117,7 @@ def _whole_power(tape: Tape, x: Series, n: int) -> Operand:
 def _power(tape: Tape, equation: Equation, x: Operand, power: Operand) -> Operand:
     if not isinstance(x, Series):
         exponent = tape.product(power, lax.log(x))
-        result = tape.function(lax.pow(x, first(power)), exponent, lambda: result)
+        result: Series = tape.function(lax.pow(x, first(power)), exponent, lambda: result)
         return result
     exponent = equation.invars[1]
     if not isinstance(exponent, Literal) or not float(exponent.val).is_integer():
@@ -126,17 +127,17 @@ def _power(tape: Tape, equation: Equation, x: Operand, power: Operand) -> Operan
 
 def _wave(tape: Tape, equation: Equation, x: Series) -> Series:
     plain = 1 if x.length <= 2 else math.inf
-    sine = tape.function(lax.sin(first(x)), x, lambda: cosine, plain)
-    cosine = tape.function(lax.cos(first(x)), x, lambda: falling, plain)
+    sine: Series = tape.function(lax.sin(first(x)), x, lambda: cosine, plain)
+    cosine: Series = tape.function(lax.cos(first(x)), x, lambda: falling, plain)
     falling = tape.product(sine, -_one(x))
     return sine if equation.primitive.name == "sin" else cosine
 
 
-def _function(slope_of: Callable[[Tape, Series, Series], Operand]) -> Callable[..., Series]:
+def _function(slope_of: Callable[[Tape, Series, Series], Series]) -> Callable[..., Series]:
     """The rule for y = f(x), given how to make its derivative from x and y."""
 
     def rule(tape: Tape, equation: Equation, x: Series) -> Series:
-        y = tape.function(apply(equation, [first(x)])[0], x, lambda: slope)
+        y: Series = tape.function(apply(equation, [first(x)])[0], x, lambda: slope)
         slope = slope_of(tape, x, y)
         return y
 

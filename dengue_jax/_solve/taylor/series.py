@@ -7,9 +7,14 @@ term k + 1 of the state, and the whole expansion costs one pass over the equatio
 import math
 from collections.abc import Callable, Iterable
 from functools import reduce
+from typing import cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from ..._types import Number, Scalar
 
 Term = Array | None  # None is known to be zero, and costs nothing
 Product = Callable[[Array, Array], Array]
@@ -63,13 +68,14 @@ def times(a: Term, b: Term, product: Product = lax.mul) -> Term:
     return None if a is None or b is None else product(a, b)
 
 
-def scaled(x: Term, factor: float) -> Term:
-    return x if x is None or factor == 1 else lax.mul(x, np.asarray(factor, x.dtype))
+def scaled(x: Term, factor: Number) -> Term:
+    if x is None or isinstance(factor, Array):
+        return times(x, cast(Array, factor))
+    return x if factor == 1 else lax.mul(x, np.asarray(factor, x.dtype))
 
 
-def _newest_last(low: int, k: int) -> list[int]:
-    """The order in which to sum the products of terms j and k - j, so that few wait for term k."""
-    return sorted(range(low, k + 1), key=lambda j: max(j, k - j))
+def zero_like(x: Array) -> Array:
+    return cast(Array, np.zeros(x.shape, x.dtype))
 
 
 class Tape:
@@ -87,19 +93,32 @@ class Tape:
     @property
     def sizes(self) -> list[int]:
         """The number of elements of each series."""
-        return [np.size(x.terms[0]) for x in self._series if x.terms[0] is not None]
+        return [first(x).size for x in self._series]
 
     def extend(self) -> None:
         for series in self._series:
             series.extend()
 
+    def number(self, k: int) -> Number:
+        """The k that a rule is to multiply or divide by."""
+        return k
+
+    def convolution(self, a: Series, b: Series, k: int, low: int, product: Product) -> Term:
+        """The sum of the products of term j of `a` and term k - j of `b`, for j from `low`."""
+        if a is b and product is lax.mul:  # each product but the middle one comes twice
+            twice = (times(term(a, j), term(a, k - j)) for j in reversed(range((k + 1) // 2)))
+            middle = None if k % 2 else times(term(a, k // 2), term(a, k // 2))
+            return total([middle, scaled(total(twice), 2)])
+        # In this order few of the additions wait for term k, which is the last to be known.
+        order = sorted(range(low, k + 1), key=lambda j: max(j, k - j))
+        return total(times(term(a, j), term(b, k - j), product) for j in order)
+
     def product(self, a: Operand, b: Operand, product: Product = lax.mul) -> Series:
         def rule(k: int) -> Term:
-            if a is b and product is lax.mul:  # each product but the middle one comes twice
-                twice = (times(term(a, j), term(a, k - j)) for j in reversed(range((k + 1) // 2)))
-                middle = None if k % 2 else times(term(a, k // 2), term(a, k // 2))
-                return total([middle, scaled(total(twice), 2)])
-            return total(times(term(a, j), term(b, k - j), product) for j in _newest_last(0, k))
+            if k and isinstance(a, Series) and isinstance(b, Series):
+                return self.convolution(a, b, k, 0, product)
+            j = k if isinstance(a, Series) else 0
+            return times(term(a, j), term(b, k - j), product)
 
         return self.add(rule, degree(a) + degree(b), length(a) + length(b) - 1)
 
@@ -109,22 +128,51 @@ class Tape:
         def rule(k: int) -> Term:
             if k == 0:
                 return lax.div(first(a), first(b))
-            known = total(times(term(b, j), term(result, k - j)) for j in _newest_last(1, k))
+            known = self.convolution(b, result, k, 1, lax.mul)
             return times(total([term(a, k), known if known is None else lax.neg(known)]), inverse)
 
         result = self.add(rule, math.inf)
         return result
 
     def function(
-        self, value: Array, x: Series, slope: Callable[[], Operand], degree: float = math.inf
+        self, value: Array, x: Series, slope: Callable[[], Series], degree: float = math.inf
     ) -> Series:
         """f(x), from its `value` now and the series of f'(x), which may be made from the result."""
-        speed = self.add(lambda k: scaled(term(x, k), k) if k else None, x.degree, x.length)
+
+        def of_speed(k: int) -> Term:
+            return scaled(term(x, k), self.number(k)) if k else zero_like(first(x))
 
         def rule(k: int) -> Term:
             if k == 0:
                 return value
-            parts = (times(term(speed, j), term(slope(), k - j)) for j in _newest_last(1, k))
-            return scaled(total(parts), 1 / k)
+            return scaled(self.convolution(speed, slope(), k, 1, lax.mul), 1 / self.number(k))
 
+        speed = self.add(of_speed, x.degree, x.length)
         return self.add(rule, degree)
+
+
+class RolledTape(Tape):
+    """For a loop over the orders. Its second term stands for whichever the loop has reached."""
+
+    def first_histories(self, rows: int) -> list[Array]:
+        """For each series, an array that has a row for each term."""
+        firsts = map(first, self._series)
+        return [jnp.zeros((rows, *x.shape), x.dtype).at[0].set(x) for x in firsts]
+
+    def extend_to(self, k: Scalar, histories: list[Array]) -> list[Array]:
+        self._k, self._histories = k, dict(zip(self._series, histories, strict=True))
+        for series, history in self._histories.items():
+            series.extend()
+            if (new := series.terms[1]) is not None:
+                self._histories[series] = lax.dynamic_update_index_in_dim(history, new, k, 0)
+        return list(self._histories.values())
+
+    def number(self, k: int) -> Number:
+        return self._k.astype(float)
+
+    def convolution(self, a: Series, b: Series, k: int, low: int, product: Product) -> Term:
+        """Terms that are not yet known are zero, so the whole of both histories can be used."""
+        forwards, other = self._histories[a], self._histories[b]
+        padded = jnp.concatenate([other[::-1], jnp.zeros_like(other)])
+        backwards = lax.dynamic_slice_in_dim(padded, len(other) - 1 - self._k, len(other))
+        return jax.vmap(product)(forwards, backwards).sum(axis=0)
