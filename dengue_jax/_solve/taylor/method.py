@@ -1,5 +1,6 @@
 """Expand the solution at the start of a step, and only then choose how far to go."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import ClassVar
@@ -62,7 +63,7 @@ class Expansion:
         return (self.unit * true_slope - slope) * (x * (1 / len(self.terms)))
 
 
-def _polynomial(terms: list[Array], x: Number) -> Array:
+def _polynomial(terms: Sequence[Array], x: Number) -> Array:
     return reduce(lambda total, term: total * x + term, reversed(terms))
 
 

@@ -38,7 +38,10 @@ def carry(tape: Tape, jaxpr: Jaxpr, args: Sequence[Operand]) -> list[Operand]:
     values = dict(zip(names, [*jaxpr.consts, *args], strict=True))
 
     def read(atom: Atom) -> Operand:
-        return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+        dtype = atom.aval.dtype
+        return (
+            cast(Array, np.asarray(atom.val, dtype)) if isinstance(atom, Literal) else values[atom]
+        )
 
     for equation in jaxpr.eqns:
         results = _results(tape, equation, list(map(read, equation.invars)))
@@ -119,10 +122,10 @@ def _power(tape: Tape, equation: Equation, x: Operand, power: Operand) -> Operan
         exponent = tape.product(power, lax.log(x))
         result: Series = tape.function(lax.pow(x, first(power)), exponent, lambda: result)
         return result
-    exponent = equation.invars[1]
-    if not isinstance(exponent, Literal) or not float(exponent.val).is_integer():
+    written = equation.invars[1]
+    if not isinstance(written, Literal) or not float(written.val).is_integer():
         raise NotSmooth("a root")  # it is singular at zero, where many compartments start
-    return _whole_power(tape, x, int(exponent.val))
+    return _whole_power(tape, x, int(written.val))
 
 
 def _wave(tape: Tape, equation: Equation, x: Series) -> Series:
