@@ -30,6 +30,7 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         os.environ[CACHE] = folder = tempfile.mkdtemp(prefix="dengue-jax-kernels-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin
         # XLA aborts at a flag that it does not know, so another process tries them first.
         quick = {"XLA_FLAGS": f"{QUICK_XLA} {os.environ.get('XLA_FLAGS', '')}"}
         trial = [sys.executable, "-c", "from jaxlib import xla_client; xla_client.CompileOptions()"]

@@ -3,6 +3,7 @@
 import dataclasses
 import platform
 import sys
+from contextlib import contextmanager
 from functools import lru_cache
 
 import jax
@@ -12,6 +13,7 @@ from backends import emulated
 
 from dengue_jax._backends.kernel import ignore
 from dengue_jax._backends.mapping import Mapped
+from dengue_jax._backends.opencl import kernel as opencl
 from dengue_jax._backends.opencl.devices import chosen, survey
 from dengue_jax._backends.simd.kernel import SimdKernel
 from dengue_jax._backends.simd.native import host
@@ -33,6 +35,19 @@ HAS_OPENCL = (sys.platform, platform.machine()) == ("linux", "x86_64") or any(
 )
 needs_opencl = pytest.mark.skipif(not HAS_OPENCL, reason="needs an OpenCL device with float64")
 TARGETS = [*PROCESSORS, *["opencl"] * HAS_OPENCL]
+
+
+@contextmanager
+def quick_builds(wanted=True):
+    """For large kernels that run briefly, which PoCL takes several times as long to optimise.
+
+    The tests of each primitive, and some whole sweeps, keep its optimiser and whole work-groups.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        if wanted:
+            patch.setattr(opencl, "_OPTIONS", ("-w", "-cl-opt-disable"))
+            patch.setattr(opencl, "_LARGEST_GROUP", 1)
+        yield
 
 
 def trace(function, *columns):

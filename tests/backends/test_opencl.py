@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 import xarray as xr
-from backends.compiled import needs_opencl
+from backends.compiled import needs_opencl, quick_builds
 from problems import ROOT, sir
 from store.helpers import (
     PATIENCE,
@@ -56,14 +56,17 @@ def test_every_model_agrees_with_simd(name):
     model = getattr(dj.models, name)
     first = model.infected[0]
     outputs = ["total_cases", f"peak_{first}", "cases", "r0"]
-    assert_agree(*on_both(model, {f"initial_{first}": [1e-5, 1e-4]}, outputs=outputs))
+    with quick_builds(name != "sei_asei"):
+        assert_agree(*on_both(model, {f"initial_{first}": [1e-5, 1e-4]}, outputs=outputs))
 
 
+@quick_builds()
 def test_the_model_with_events_agrees_with_simd():
     grid, outputs = {"release_count": [2, 9]}, ["first_day_takeover", "final_Aw"]
     assert_agree(*on_both(dj.models.wolbachia, grid, outputs=outputs))
 
 
+@quick_builds()
 def test_the_model_with_arrays_agrees_with_simd():
     """With one age: PoCL takes minutes to build the kernel of `four_serotypes`."""
     assert_agree(*on_both(dj.serotype_model(4), {"phi": [0.5, 0.9]}, outputs=["total_cases"]))
@@ -83,7 +86,8 @@ def test_the_model_with_arrays_agrees_with_simd():
 )
 def test_points_that_stop_and_go_on_agree_with_simd(options, launches):
     model = sir.force(beta=dj.seasonal(0.3), gamma=dj.pulse(20, 30, 0.3, every=365))
-    assert_agree(*on_both(model, BETAS, **options))
+    with quick_builds("save_every" not in options):
+        assert_agree(*on_both(model, BETAS, **options))
     assert len(launches) > 3
 
 

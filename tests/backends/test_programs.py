@@ -7,7 +7,14 @@ import llvmlite.binding as llvm
 import numpy as np
 import pytest
 import xarray as xr
-from backends.compiled import PROCESSORS, TARGETS, assert_matches_jax, compiled_results, trace
+from backends.compiled import (
+    PROCESSORS,
+    TARGETS,
+    assert_matches_jax,
+    compiled_results,
+    quick_builds,
+    trace,
+)
 from backends.emulated import ARM, EmulatedKernel
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -250,7 +257,8 @@ def test_generated_programs_match_jax(instructions, target):
             )
         return values
 
-    assert_matches_jax(program, X, targets=[target, "opencl"], rtol=1e-10, atol=1e-11)
+    with quick_builds(len(instructions) > 5):
+        assert_matches_jax(program, X, targets=[target, "opencl"], rtol=1e-10, atol=1e-11)
     with mock.patch.object(graph, "_LARGEST_UNROLLED", 2):
         assert_matches_jax(program, X, targets=[target], rtol=1e-10, atol=1e-11)
 

@@ -17,6 +17,7 @@ from .pacing import Pace
 # frozen meanwhile. On a processor only Ctrl-C waits, and each stop costs more.
 _LAUNCH_SECONDS = {"cpu": 0.5, "gpu": 0.1, "accelerator": 0.1}
 _THREADS_A_UNIT = 1024
+_OPTIONS, _LARGEST_GROUP = ("-w",), TILE
 _SHARE_OF_MEMORY = 0.35  # two calls may be in flight, and a display needs some
 _OUT_OF_MEMORY = (
     cl.status_code.MEM_OBJECT_ALLOCATION_FAILURE,
@@ -57,13 +58,13 @@ class OpenClKernel:
 
     def _build(self) -> None:
         device = self._device
-        options = ["-w", *["-cl-fp32-correctly-rounded-divide-sqrt"] * device.rounds_float32]
+        options = [*_OPTIONS, *["-cl-fp32-correctly-rounded-divide-sqrt"] * device.rounds_float32]
         program = cl.Program(device.context, self._source.text).build(options)
         self._kernel = cl.Kernel(program, "points")
         most = self._kernel.get_work_group_info(
             cl.kernel_work_group_info.WORK_GROUP_SIZE, device.handle
         )
-        self._group = min(TILE, 1 << (most.bit_length() - 1))
+        self._group = min(_LARGEST_GROUP, 1 << (most.bit_length() - 1))
         self._tables = self._buffer(np.frombuffer(self._source.tables + bytes(8), np.uint8))
         # Some drivers compile at the first launch, which must not pass for a slow one.
         unused = [self._buffer(np.zeros(2, np.int64)) for _ in range(7)]
