@@ -22,14 +22,14 @@ from .._solve.onset import FirstDay
 from .._solve.peaks import DatedExtreme, Extreme
 from .._solve.system import Limits
 from .._solve.taylor.method import quickest, status_of
+from .._solve.watched import Entry
 from .._types import Scalar, Values
 from .cycles import Cycles, infected_among_comparable
 from .growth import Lyapunov, with_tangent
 from .reproduction import r_effective
 from .troughs import DeepTroughs
 
-# A search within a step takes it to hold one turn at most, and a Lyapunov exponent has a tangent.
-_NEED_SHORT_STEPS = ("peak", "peak_day", "min", "yearly_peak", "first_day", "lyapunov")
+_EXTREMES = ("peak", "peak_day", "min", "yearly_peak")
 
 
 class Quantity(NamedTuple):
@@ -92,7 +92,7 @@ def trajectory(
 
     size, flows = equations.size, targets("total", "amount")
     # Steps resolve an observable only if it is integrated, so its extremes need that too.
-    resolved = targets("mean", "peak", "peak_day", "min", "yearly_peak", "first_day")
+    resolved = targets("mean", *_EXTREMES, "first_day")
     means = [name for name in resolved if name in equations.observables]
     means += [name for name in targets("mean") if name in equations.index]
     system = model_system(equations, p, flows, means)
@@ -155,7 +155,9 @@ def trajectory(
         observers["lyapunov"] = Lyapunov(equations, *map(jnp.asarray, (times.burn_in, times.days)))
 
     start = equations.join(y0)
-    if values_only and not targets(*_NEED_SHORT_STEPS):
+    # These search a step by a few samples, which are too few for the long steps of a series.
+    sampled = [x for x in targets(*_EXTREMES) if not isinstance(followed[x], Entry)]
+    if values_only and not (sampled or targets("first_day", "lyapunov")):
         method = quickest(method, system, start)
     solution = integrate(system, start, (0.0, times.days), method, limits, [*observers.values()])
     records = dict(zip(observers, solution.records, strict=True))

@@ -17,9 +17,6 @@ _NOW, _BEFORE = 0.85, 0.2
 _SAFETY = 0.9
 _LOWEST_LEVEL = -40.0  # which limits growth to about seven times a step
 _MOST_SHRINKING = -2.1  # to about a fifth
-
-# Of the tolerance. The tail of a series is its true error, where Tsit5's estimate is far above its.
-_TAIL_SHARE = 1 / 64
 _MOST_REACH = 5.0  # about 18 times the last step
 
 
@@ -38,15 +35,10 @@ def adapt(square_error: Array, h: Array, order: float, before: Array) -> tuple[A
 
 def reach(square_tail: Array, terms: int, before: Array) -> tuple[Array, Array]:
     """How many of its units a series may go, and whether its tail is then surely small enough."""
-    exponent = (2 * math.log2(_TAIL_SHARE) - _log2(square_tail)) * (1 / (2 * terms - 1))
+    exponent = _log2(square_tail) * (-1 / (2 * terms - 1))
     most = _MOST_REACH + before
     units = _exp2(larger(jnp.where(exponent > most, most, exponent), _MOST_SHRINKING))
     return units, exponent >= _MOST_SHRINKING
-
-
-def is_within_reach(square_error: Array) -> Array:
-    """For the error found at the end of a step. It has a margin, so that few steps fail."""
-    return square_error <= (8 * _TAIL_SHARE) ** 2
 
 
 def after_series(good: Array, dt: Array, h: Array) -> tuple[Array, Array]:

@@ -46,7 +46,8 @@ class Method:
 
     # A step times a rate of decay, beyond which stability sets the step. Tsit5's ends at 3.5.
     stiff_beyond: ClassVar[float] = 2.0
-    fading: ClassVar[float] = 0.5  # what a step leaves of the allowance for empty compartments
+    parts: ClassVar[int] = 1  # how many steps of Tsit5 one of its own is worth
+    error_share: ClassVar[float] = 1.0  # of the tolerance, to which its measure of error is held
 
     @classmethod
     def choose(cls, solver: object, *, fixed_steps: bool) -> "Method":
@@ -85,6 +86,11 @@ class Method:
     @property
     def without_series(self) -> "Method":
         return replace(self, terms=0)
+
+    @property
+    def fading(self) -> float:
+        """What a step leaves of the allowance for compartments that start empty."""
+        return 0.5**self.parts
 
     @property
     def name(self) -> str:

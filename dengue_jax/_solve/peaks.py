@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._types import Number, Scalar, Scalars, State, Tree
@@ -26,6 +29,19 @@ _NEWTON_STEPS = 4
 class Peak(NamedTuple):
     value: Scalar
     day: Scalar
+
+
+class _Part(NamedTuple):
+    """Of a step, in fractions of it, with the slopes at both ends."""
+
+    start: Scalar
+    end: Scalar
+    first: Array
+    last: Array
+
+    @property
+    def turns(self) -> Array:
+        return (self.first > 0) & (self.last < 0)
 
 
 @dataclass(frozen=True)
@@ -67,16 +83,19 @@ class Extreme(Observer):
             return jax.jvp(lambda x: height(dense, x), (fraction,), (jnp.ones_like(fraction),))[1]
 
         def with_summit(record: Tree) -> Tree:
-            fraction = _falling_root(lambda x: slope(shape, x), first, last)
+            fraction = _falling_root(lambda x: slope(shape, x), bracket)
             day = step.t0 + fraction * (step.t1 - step.t0)
             return take(
                 record, Peak(self.sign * self.watched.summit(step, dense, fraction), day), turns
             )
 
         dense = self.watched.curve(step)
-        ends = slope(dense, jnp.zeros_like(step.t0)), slope(dense, jnp.ones_like(step.t0))
-        shape, first, last = _or_its_derivative(self.watched.at_end(step), dense, *ends)
-        turns = step.accepted & (first > 0) & (last < 0)
+        nodes = [jnp.full_like(step.t0, x) for x in np.linspace(0, 1, step.method.parts + 1)]
+        slopes = [slope(dense, x) for x in nodes]
+        shape, seen = _or_its_derivative(self.watched.at_end(step), dense, slopes)
+        parts = [_Part(*x, *y) for x, y in zip(pairwise(nodes), pairwise(seen), strict=True)]
+        bracket = reduce(lambda one, later: where(later.turns, later, one), parts)
+        turns, ends = step.accepted & bracket.turns, (slopes[0], slopes[-1])
         return if_any(turns.any() if turns.ndim else turns, with_summit, record), ends
 
 
@@ -97,21 +116,21 @@ def _lead_after_a_nudge(primals: Scalars, tangents: Scalars) -> tuple[Scalar, Sc
 
 
 @jax.custom_jvp
-def _or_its_derivative(size: Scalar, dense: Tree, first: Scalar, last: Scalar) -> Tree:
+def _or_its_derivative(size: Scalar, dense: Tree, slopes: list[Scalar]) -> Tree:
     """A step's shape. If it is level, any nudge gives it the shape of its derivative."""
-    return dense, first, last
+    return dense, slopes
 
 
 @_or_its_derivative.defjvp
 def _shape_after_a_nudge(primals: Tree, tangents: Tree) -> Tree:
-    size, _, first, last = primals
-    is_level = jnp.abs(first) + jnp.abs(last) <= _EQUAL[size.dtype.name] * jnp.abs(size)
+    size, _, slopes = primals
+    is_level = reduce(jnp.add, map(jnp.abs, slopes)) <= _EQUAL[size.dtype.name] * jnp.abs(size)
     zeros = jax.tree.map(jnp.zeros_like, tangents[1:])
     return where(is_level, (tangents[1:], zeros), (primals[1:], tangents[1:]))
 
 
-def _falling_root(slope: Callable[[Scalar], Scalar], first: Scalar, last: Scalar) -> Scalar:
-    """Where in (0, 1) `slope` passes from `first` > 0 to `last` < 0, by bracketed Newton steps."""
+def _falling_root(slope: Callable[[Scalar], Scalar], part: _Part) -> Scalar:
+    """Where `slope` falls through zero, by bracketed Newton steps."""
 
     def improve(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, x = state
@@ -120,8 +139,8 @@ def _falling_root(slope: Callable[[Scalar], Scalar], first: Scalar, last: Scalar
         newton = x - value / curvature
         return low, high, jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
 
-    guess = first / (first - last)
-    bracket = jnp.zeros_like(guess), jnp.ones_like(guess)
+    guess = part.start + (part.end - part.start) * part.first / (part.first - part.last)
+    bracket = jnp.broadcast_to(part.start, guess.shape), jnp.broadcast_to(part.end, guess.shape)
     return lax.fori_loop(0, _NEWTON_STEPS, improve, (*bracket, guess))[2]
 
 
@@ -153,7 +172,7 @@ class DatedExtreme(Extreme):
             return record._replace(top=_higher(record.top, candidate, now), day=day)
 
         end = self._end(step)
-        error = self.watched.error(step)
+        error = self.watched.error(step) / step.method.error_share
         tie = _ERRORS_IN_A_TIE * (error + jnp.finfo(end.value.dtype).eps * jnp.abs(end.value))
         tie = lax.stop_gradient(jnp.where(step.accepted, larger(tie, record.tie), record.tie))
         record, (first, last) = self._at_summit(step, take, record._replace(tie=tie))

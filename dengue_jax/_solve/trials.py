@@ -18,6 +18,7 @@ _STRETCH_TO_LAND = 1e-6  # a step is lengthened by this share rather than leave 
 # A series gains nothing from a looser tolerance, as stability then limits its steps. This one also
 # keeps a trough from falling out of range between two pauses.
 _LOOSEST_FOR_A_SERIES = 1e-4
+_MARGIN = 8  # for the check at the end of a series' step, so that it fails few good ones
 
 
 class Footing(NamedTuple):
@@ -87,7 +88,7 @@ class Trials:
         """Where its last terms leave any doubt, the end of the step is checked as well."""
         series = method.expand(self.system, s.t, s.dt, s.y, s.arguments)
         rtol = jnp.minimum(self.rtol, _LOOSEST_FOR_A_SERIES)
-        tail = self._norm(s, series.tail, None, rtol)
+        tail = self._norm(s, series.tail, None, rtol) * method.error_share**-2
         reach, is_sure = controller.reach(tail, method.terms, s.control)
         dt = s.limited(reach * s.dt)
         t1, lands = s.end(dt)
@@ -96,14 +97,14 @@ class Trials:
 
         def checked() -> tuple[Array, Array]:
             error = series.error(x, self.system(t1, y1, s.arguments))
-            return controller.is_within_reach(self._norm(s, error, y1, rtol)), error
+            return self._norm(s, error, y1, rtol) <= (_MARGIN * method.error_share) ** 2, error
 
         if method.is_plain:
             doubts, trusted = s.running & ~is_sure, (is_sure, series.last_term(x))
             good, error = if_any(doubts, lambda old: where(doubts, checked(), old), trusted)
         else:
             good, error = checked()
-        attempt = Attempt(y1, error, {"terms": jnp.stack(series.damped), "end": x}, None)
+        attempt = Attempt(y1, error, series.dense(x), None)
         dt, control = controller.after_series(good, dt, t1 - s.t)
         return Trial(attempt, t1, lands, good & s.running, dt, control)
 

@@ -119,6 +119,21 @@ def test_the_main_job_meets_the_table_in_under_half_the_steps():
     assert (steps(model, grid, outputs=outputs) < plain / 2).all()
 
 
+def test_a_summit_is_found_where_it_shares_a_step_with_a_trough():
+    """The series of a cubic is exact, so its steps are long. It ends rising, below its summit."""
+    model = dj.Model.from_vector_field(
+        "cubic",
+        lambda t, y, p: {"x": (t - p.top) * (t - p.top - 8)},
+        compartments={"x": 1},
+        params={"top": 0},
+    )
+    top = np.linspace(17.1, 20.9, 8)
+    ds = dj.sweep(model, {"top": top}, days=29, outputs=["peak_x", "peak_day_x", "steps"])
+    assert ds.steps.max() <= 4
+    np.testing.assert_allclose(ds.peak_x, 1 + top**3 / 3 + 4 * top**2, rtol=1e-9)
+    np.testing.assert_allclose(ds.peak_day_x, top, rtol=1e-6)
+
+
 def saturated_flows(t, y, p):
     closing = (1 + jnp.tanh((y.I - p.level) / p.width)) / 2
     return [

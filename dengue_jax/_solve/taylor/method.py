@@ -54,6 +54,10 @@ class Expansion:
     def at(self, x: Number) -> Array:
         return _polynomial(self.damped, x)
 
+    def dense(self, end: Scalar) -> dict[str, Array]:
+        """For `Taylor.interpolate`, in a step that goes as far as `end`."""
+        return {"terms": jnp.stack(self.damped), "end": jnp.full_like(self.terms[0], end)}
+
     def last_term(self, x: Scalar) -> Array:
         return self.damped[-1] * x ** (len(self.terms) - 1)
 
@@ -74,7 +78,9 @@ class Taylor(Method):
     is_plain: bool = False  # whether the last terms can be trusted to show the error
 
     stiff_beyond: ClassVar[float] = 6.0
-    fading: ClassVar[float] = 1 / 8  # since a step is worth about three of Tsit5's
+    parts: ClassVar[int] = 3
+    # Its tail is its true error, where Tsit5's estimate is far above the truth.
+    error_share: ClassVar[float] = 1 / 64
 
     def start(self, system: System, t: Array, y: Array, pieces: Pieces) -> Tree:
         return None
