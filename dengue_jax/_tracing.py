@@ -13,6 +13,7 @@ from ._types import Jaxpr, Scalar, Tree
 
 PROGRESS = "dengue_jax_progress"
 IN_OUR_COMPILER = "dengue_jax_in_our_compiler"
+ONLY_FOR_XLA = "only_for_xla"  # the name of a call that our compiler never reaches
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 _COLLECTOR = threading.Lock()
 
@@ -64,7 +65,12 @@ def mark_progress(share: Scalar) -> None:
 
 def for_each_compiler(*, ours: Callable[[], Tree], xla: Callable[[], Tree]) -> Tree:
     """Two ways to compute one thing. Each compiler drops the other's, as the choice is constant."""
-    return jax.lax.cond(checkpoint_name(jax.numpy.array(False), IN_OUR_COMPILER), ours, xla)
+
+    def only_for_xla() -> Tree:
+        return xla()
+
+    is_ours = checkpoint_name(jax.numpy.array(False), IN_OUR_COMPILER)
+    return jax.lax.cond(is_ours, ours, lambda: jax.jit(only_for_xla)())
 
 
 def plain_jaxpr(function: Callable[..., Tree], *args: Tree) -> tuple[Jaxpr, PyTreeDef]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import Jaxpr as OpenJaxpr
 from jax.extend.core import jaxprs_in_params
 
-from .._tracing import IN_OUR_COMPILER, PROGRESS
+from .._tracing import IN_OUR_COMPILER, ONLY_FOR_XLA, PROGRESS
 from .._types import Jaxpr
 from .elementwise import COSTS, maximum, minimum
 from .elementwise import RULES as _ELEMENTWISE
@@ -98,6 +98,8 @@ def equations_in(jaxpr: Jaxpr | OpenJaxpr) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation
         if equation.primitive.name in _ELEMENTWISE:  # most are, and they hold no jaxpr
+            continue
+        if equation.params.get("name") == ONLY_FOR_XLA:
             continue
         for inner in jaxprs_in_params(equation.params):
             yield from equations_in(inner)

@@ -64,7 +64,7 @@ def sweep(
     burn_in
         The days at the start that every output leaves out.
     solver
-        ``"auto"`` is Tsit5, and Rodas5P for the points that turn out stiff. Otherwise
+        ``"auto"`` chooses a Taylor method or Tsit5, and Rodas5P for stiff points. Otherwise
         ``"rodas5p"``, ``"nsfd"``, or an explicit diffrax solver or its name. ``"exact"`` and
         ``"binomial"`` make random runs of a model in heads; see docs/chance.md.
     rtol, atol
