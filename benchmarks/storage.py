@@ -49,13 +49,16 @@ def r0_to_disk(store, scale):
 
 
 def storing(store, scale):
-    sweep(8, SUMMARIES, store=store)
-    memory, stored = best_seconds(
-        lambda: sweep(1e6 * scale, SUMMARIES),
-        lambda: sweep(1e6 * scale, SUMMARIES, store=store, overwrite=True),
-        repeats=5,
-    )
-    return {"seconds_in_memory": memory, "seconds_stored": stored}
+    def times(outputs):
+        sweep(8, outputs, store=store, overwrite=True)
+        memory, stored = best_seconds(
+            lambda: sweep(1e6 * scale, outputs),
+            lambda: sweep(1e6 * scale, outputs, store=store, overwrite=True),
+            repeats=5,
+        )
+        return {"seconds_in_memory": memory, "seconds_stored": stored}
+
+    return {"the main job": times(["total_cases"]), "with its peak": times(SUMMARIES)}
 
 
 def workers(store, scale):
@@ -115,7 +118,11 @@ def main(scale):
         data = {part: measure(part, folder, scale) for part in ("r0_to_disk", "storing", "workers")}
         data["first_block"] = first_block(folder)
     r0, store, dask, first = data.values()
-    stored = store["seconds_stored"] / store["seconds_in_memory"] - 1
+    stored = []
+    for name, times in store.items():
+        added = times["seconds_stored"] / times["seconds_in_memory"] - 1
+        stored.append([f"{name}, in memory", f"{times['seconds_in_memory']:.2f} s", ""])
+        stored.append(["  stored", f"{added:+.1%}", "under +10%"])
     on_dask = dask["seconds_workers"] / dask["seconds_threads"] - 1
     rows = [
         [f"{r0['points']:,} r0 points to disk", f"{r0['seconds']:.1f} s", ""],
@@ -123,8 +130,7 @@ def main(scale):
         ["  size on disk", f"{r0['disk_bytes'] / 1e9:.2f} GB", ""],
         ["  mean of all points", f"{r0['seconds_for_mean']:.2f} s", ""],
         ["  one slice", f"{r0['seconds_for_slice']:.2f} s", ""],
-        ["summaries in memory", f"{store['seconds_in_memory']:.1f} s", ""],
-        ["  stored", f"{stored:+.1%}", "under +10%"],
+        *stored,
         ["summaries on two threads", f"{dask['seconds_threads']:.1f} s", ""],
         ["  on two dask workers", f"{on_dask:+.1%}", "under +15%"],
         ["  their start-up and compiling", f"{dask['seconds_start_up']:.1f} s", ""],

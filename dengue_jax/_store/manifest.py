@@ -6,7 +6,7 @@ and such a copy must never be taken for a store that we may overwrite.
 
 import json
 import uuid
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import google_crc32c
@@ -87,7 +87,7 @@ class Manifest:
         return {f"{name}/{METADATA}": x for name, x in self.arrays.items()} | {METADATA: group}
 
     def write(self, files: Files) -> None:
-        body = json.dumps(asdict(self))
+        body = json.dumps(vars(self))
         content = f"[{google_crc32c.value(body.encode())},\n{body}\n]\n".encode()
         for key in MANIFESTS:
             files.write(key, content)

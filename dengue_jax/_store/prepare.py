@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 from .._errors import InputError, listing
+from .chunks import encoded_chunk
 from .destination import check_destination
 from .faults import find_faults
 from .files import Files, is_partial
@@ -154,9 +155,15 @@ def _write_frame(store: Store, layout: Layout, metadata: Json, coords: set[str])
     for key in metadata.keys() - {METADATA}:
         files.write(key, encoded(metadata[key]))
     for name in coords:
-        chunks = [store.chunk_key(name, block) for block in store.chunks_of(name)]
+        blocks, values = store.chunks_of(name), layout.coords[name].values
+        chunks = [store.chunk_key(name, block) for block in blocks]
         files.delete(*chunks)
-        store.array(name, "r+")[:] = layout.coords[name].values
+        if values.dtype.kind == "f" and store.manifest.coords[name]["data_type"] == "float64":
+            for key, block in zip(chunks, blocks, strict=True):
+                part = values[blocks.region(block)]
+                files.put(key, encoded_chunk(part, store.manifest.coords[name]))
+        else:
+            store.array(name, "r+")[:] = values
         files.flush(*chunks)
     if METADATA in metadata:
         files.write(METADATA, encoded(metadata[METADATA]))

@@ -29,6 +29,7 @@ class Store:
         self.files, self.manifest = files, manifest
         self.blocks = self.chunks_of(STATUS)
         self._arrays: dict[tuple[str, str], zarr.Array] = {}
+        self._flawless: set[Block] = set()  # just written, with every status OK
 
     @property
     def recipe(self) -> Json:
@@ -79,11 +80,18 @@ class Store:
     def read(self, name: str, block: Block) -> np.ndarray:
         return np.asarray(self.array(name)[self.blocks.region(block)])
 
+    def status(self, block: Block) -> np.ndarray:
+        """As `read`, but at no cost for a block that this run has written with no failure."""
+        if block in self._flawless:
+            return np.zeros([x.stop - x.start for x in self.blocks.region(block)], np.int8)
+        return self.read(STATUS, block)
+
     def write(self, block: Block, values: Mapping[str, np.ndarray]) -> None:
         """Writing a block twice does no harm, as may happen on a cluster."""
         self.files.check_still_held()
         if self.files.is_file(self.chunk_key(STATUS, block)):
             values = self._lacking(block, values)
+        self._flawless.discard(block)
         try:
             for names in (values.keys() - {STATUS}, values.keys() & {STATUS}):
                 keys = {name: self.chunk_key(name, block) for name in names}
@@ -93,6 +101,8 @@ class Store:
         except OSError as error:
             error.add_note(f"Block {block} of {self.files.name} could not be written.")
             raise
+        if STATUS in values and not values[STATUS].any():
+            self._flawless.add(block)
 
     def _lacking(self, block: Block, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The chunks to write into a block that was done before, and that a user may have edited.

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import warn
 from .._status import EXPLANATIONS, Status
-from .layout import STATUS, Block, Region
+from .layout import Block, Region
 
 if TYPE_CHECKING:
     from .store import Store
@@ -42,7 +42,7 @@ class Tally:
     def of_store(cls, store: "Store", blocks: Iterable[Block]) -> "Tally":
         tally = cls()
         for block in blocks:
-            tally.add(store.read(STATUS, block), store.blocks.region(block))
+            tally.add(store.status(block), store.blocks.region(block))
         return tally
 
     def warn_of_failures(self, labels: Mapping[str, tuple[int, np.ndarray]]) -> None:

@@ -37,7 +37,7 @@ def test_format_1_opens_with_its_recorded_values(opener):
 def test_chunks_are_byte_for_byte_those_that_zarr_writes(tmp_path, dtype):
     result = sweep(path := tmp_path / "run.zarr", dtype=dtype).load()
     ours = contents(path)
-    for name, values in result.items():
+    for name, values in result.variables.items():
         for chunk in (path / name).glob("c.*"):
             chunk.unlink()
         array = zarr.open_array(path / name, mode="r+").with_config({"write_empty_chunks": True})
