@@ -15,7 +15,6 @@ import dengue_jax as dj
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--size", type=int, default=120, help="values on each axis of the map")
-parser.add_argument("--scans", type=int, default=3, help="lines each way that find the curves")
 parser.add_argument("--out", type=Path, default=Path("results"), help="default: results")
 args = parser.parse_args()
 args.out.mkdir(parents=True, exist_ok=True)
@@ -36,9 +35,10 @@ for ax, name in zip(panels, peaks, strict=True):
 figure.savefig(args.out / "seasonal_orbits.png", dpi=110)
 
 grid = {"epsilon": np.linspace(0, 1, args.size), "beta_h": np.linspace(0.02, 1, args.size)}
-plane = dj.sweep(model, grid, outputs=["period", "lyapunov"], **horizon)
+plane = dj.sweep(model, grid, outputs=["period", "lyapunov", "yearly_peak_I_h"], **horizon)
 bounds = {name: (values[0], values[-1]) for name, values in grid.items()}
-curves = dj.bifurcation_curves(model, bounds, doublings=1, scans=args.scans)
+# One scan each way meets all the curves that three do.
+curves = dj.bifurcation_curves(model, bounds, doublings=1, scans=1)
 ax = dj.plot.curves(curves, ax=dj.plot.chaos_map(plane))
 ax.figure.savefig(args.out / "seasonal_map.png", dpi=110)
 
@@ -48,20 +48,24 @@ def in_cells(result):
     return np.stack([(result[k] - x[0]) / (x[1] - x[0]) for k, x in grid.items()], axis=-1)
 
 
-# Wherever neighbouring runs have periods k and 2k, the curve of that doubling should pass by.
-period = plane.period.transpose(*grid).values
+def borders(k):
+    """Where neighbouring runs have periods k and 2k. Unlike peaks would mean another attractor."""
+    period, height = plane.period, np.log(plane.yearly_peak_I_h.max("cycle"))
+    for name, half in zip(grid, np.eye(2) / 2, strict=True):
+        doubled = (abs(period.diff(name)) == k) & (period.rolling({name: 2}).min() == k)
+        alike = abs(height.diff(name)) < 0.1
+        yield np.argwhere((doubled & alike).transpose(*grid).values) + half
+
+
 for k in (1, 2):
-    across = [period[1:] * period[:-1], period[:, 1:] * period[:, :-1]]
-    apart = [abs(np.diff(period, axis=axis)) for axis in (0, 1)]
-    pairs = zip(across, apart, np.eye(2) / 2, strict=True)
-    borders = np.vstack([np.argwhere((a == 2 * k * k) & (b == k)) + half for a, b, half in pairs])
+    seen = np.vstack(list(borders(k)))
     doubles = (curves.curve_kind == "period_doubling") & (curves.curve_periods == k)
     steps = in_cells(curves.isel(curve=doubles.values))
     shares = np.linspace(0, 1, 20)[:, None, None, None]
     path = (shares * steps[:, 1:] + (1 - shares) * steps[:, :-1]).reshape(-1, 2)
-    gaps = np.linalg.norm(borders[:, None] - path, axis=-1)
+    gaps = np.linalg.norm(seen[:, None] - path, axis=-1)
     near = (gaps < 1.5).any(axis=1).sum()
-    print(f"{near} of {len(borders)} borders of periods {k} and {2 * k} lie on a doubling curve")
+    print(f"{near} of {len(seen)} borders of periods {k} and {2 * k} lie on a doubling curve")
 
 onset = line.epsilon.where((line.period == 0) & (line.lyapunov > 0)).min().item()
 print(f"at beta_h = 0.5 the first chaotic run has epsilon = {onset:.3f}")

@@ -82,7 +82,9 @@ def run(args: argparse.Namespace) -> int:
     if follows and compartment not in model.compartments:
         raise unknown_name("compartment", compartment, model.compartments)
     figure = args.plot and options.figure_for(args.plot, (8.6 if follows else 7.6, 5.4))
-    followed = _followed(args, model, axes) if follows else None
+    if follows and not any(bare):  # one run, so that a mistake is refused before the long work
+        _sweep(args, model, {name: x[:1] for name, x in _numeric(axes).items()}, shown)
+    followed = _followed(args, model, _numeric(axes)) if follows else None
     runs = None if any(bare) else _runs(args, model, axes, shown)
     if figure:
         ax = figure.add_subplot()
@@ -110,12 +112,16 @@ def _check_continuation(args: argparse.Namespace, ranges: int) -> None:
         raise InputError("--periods and --doublings need --branches, --cycles or --curves.")
 
 
+def _numeric(axes: dict[str, Any]) -> dict[str, Any]:
+    if any(isinstance(values, dict) for values in axes.values()):
+        raise InputError("Continuation needs ranges of numbers, not scenarios.")
+    return axes
+
+
 def _followed(args: argparse.Namespace, model: "Model", axes: dict[str, Any]) -> "xr.Dataset":
     from .._studies.continuation.curves.study import bifurcation_curves
     from .._studies.continuation.study import continuation
 
-    if any(isinstance(values, dict) for values in axes.values()):
-        raise InputError("Continuation needs ranges of numbers, not scenarios.")
     bounds = {
         name: sorted((min(x), max(x)), reverse=bool(x[0] > x[-1])) for name, x in axes.items()
     }
@@ -140,24 +146,29 @@ def _followed(args: argparse.Namespace, model: "Model", axes: dict[str, Any]) ->
     return result
 
 
-def _runs(
-    args: argparse.Namespace, model: "Model", axes: dict[str, Any], shown: str
+def _sweep(
+    args: argparse.Namespace, model: "Model", axes: dict[str, Any], shown: str, **storing: Any
 ) -> "xr.Dataset":
-    import numpy as np
-
     from .._sweep.sweep import sweep
 
-    result = sweep(
+    return sweep(
         model,
         axes,
         days=args.days,
         burn_in=args.days * 2 / 3 if args.burn_in is None else args.burn_in,
         outputs=["period", "lyapunov", *([shown] if len(axes) == 1 or args.output else [])],
         params=options.params_from(args, model, axes),
-        store=args.store,
-        overwrite=args.overwrite,
+        **storing,
         **options.solver_options(args),
     ).load()
+
+
+def _runs(
+    args: argparse.Namespace, model: "Model", axes: dict[str, Any], shown: str
+) -> "xr.Dataset":
+    import numpy as np
+
+    result = _sweep(args, model, axes, shown, store=args.store, overwrite=args.overwrite)
     periods, counts = np.unique(result.period.values[result.status.values == 0], return_counts=True)
     names = {-1: "dies out", 0: "no period found"}
     rows = [

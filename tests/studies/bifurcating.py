@@ -102,3 +102,16 @@ def _twisted(t, y, p):
 
 # A pitchfork in a frame that makes half a turn each period: it doubles from a = 0 to a = 1.
 twisted = field(_twisted, {"u": 2.1, "v": 0.1}, TURN)
+
+
+def _rings(t, y, p):
+    square = y.x**2 + y.y**2
+    growth = p.level + p.gain * p.a * (1 - p.arch * p.a) + p.b * square - square**2
+    speed = 1 + p.twist * square - p.drag * p.a * y.x
+    return {"x": growth * y.x - speed * y.y, "y": speed * y.x + growth * y.y}
+
+
+# Bautin's normal form. Its cycles are the circles on which `growth` is zero.
+rings = field(
+    _rings, {"x": 0.1, "y": 0.0}, b=-1.0, level=0.0, gain=1.0, arch=0.0, twist=0.5, drag=0.0
+)

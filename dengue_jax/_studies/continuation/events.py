@@ -68,7 +68,7 @@ def events_between(curve: Curve, a: Point, b: Point, depth: int = 0) -> list[Eve
                 if not middle.spectrum.is_singular or a.spectrum.is_singular:
                     halves = ((a, middle), (middle, b))
                     return [x for half in halves for x in events_between(curve, *half, depth + 1)]
-    return crossings(curve, a, b, turns) if crosses else [pitchfork(curve, a, b)]
+    return crossings(curve, a, b, turns) if crosses else [_pitchfork(curve, a, b)]
 
 
 def _spectrum_at(curve: Curve, u: np.ndarray) -> Spectrum:
@@ -123,10 +123,15 @@ def _kind(problem: Problem, exponent: complex, change: float, turns: bool) -> st
     return "period_doubling" if angle > np.pi - _REAL else "torus"
 
 
-def pitchfork(curve: Curve, a: Point, b: Point) -> Event:
+def _pitchfork(curve: Curve, a: Point, b: Point) -> Event:
     """A turn with no change of stability: the branch is the side arm of another."""
     fraction = brentq(lambda s: curve.between(a, b, s)[1][-1], 0, 1)
-    point, problem = point_at(curve, a, b, fraction), curve.problem
+    return tip(curve, point_at(curve, a, b, fraction))
+
+
+def tip(curve: Curve, point: Point) -> Event:
+    """The event at which a side arm meets the branch that it leaves."""
+    problem = curve.problem
     periods = problem.periods(point.u)
     divides = periods % 2 == 0 if problem.forced else problem.shoots
     halves = divides and repeats_after(curve, point.u, periods / 2, HALVED)

@@ -13,7 +13,6 @@ LONGEST_STEP = 0.0193  # about 50 across the range; not round, so as not to land
 _SHORTEST_STEP = 1e-10
 _CORNER = 1e-7  # a bend that is still sharp at this step is a corner in the equations
 _STRAIGHT = 0.985  # the cosine of 10 degrees
-_STRETCHES = 4  # of one step, to get clear of an event
 _MOST_STEPS = 3000
 _UNBOUNDED = 1e12  # times the size at the start
 _AT_ZERO = 1e-5, 1e-4  # the arclength from zero at which an equilibrium, or an orbit, has met it
@@ -60,17 +59,17 @@ class Guide:
         """The longest step to take next."""
         return np.inf
 
-    def is_murky(self, point: Point) -> bool:
-        """Whether it is so near an event that a step should rather go past it."""
-        return False
-
     def ending(self, branch: Branch) -> str | None:
         """Why the branch ends at its last point, if it does."""
         return None
 
-    def ends_on(self, event: Event) -> str | None:
-        joins = event.kind == "period_doubling" and not event.groups
-        return "it joins the orbit of half its period" if joins else None
+    def ends_on(self, branch: Branch) -> str | None:
+        """Why the branch ends on the event that it has just met, if it does."""
+        event = branch.events[-1]
+        if event.kind != "period_doubling" or event.groups:
+            return None
+        branch.meets.append(branch.curve.problem.halved(event.point.u))
+        return "it joins the orbit of half its period"
 
     def concluded(self, branch: Branch) -> Branch:
         return branch
@@ -122,9 +121,7 @@ def _follow(curve: Curve, start: Point, guide: Guide, step: float) -> Branch:
         for event in events:
             branch.events.append(event)
             branch.points.append(event.point)
-            if reason := guide.ends_on(event):
-                if event.kind == "period_doubling":
-                    branch.meets.append(problem.halved(event.point.u))
+            if reason := guide.ends_on(branch):
                 return branch.stop(reason)
         if count > 3 and _passes(curve, here, new, start):
             branch.points.append(start._replace())
@@ -158,7 +155,6 @@ def _advance(
     """The next point, the events on the way, and the step that reached it."""
     tangent, weights = curve.unit(here), curve.weights(here.u)
     to_end = _to_limit(limit, here.u, tangent)
-    stretches = 0 if guide.is_murky(here) else _STRETCHES
     while True:
         step = min(step, room, to_end)
         guess = curve.moved(here.u, step * tangent)
@@ -182,9 +178,6 @@ def _advance(
             smooth = bend > _STRAIGHT and drift < _DRIFT
             if emptied or not (smooth or (step < _CORNER and drift < 100)):
                 raise Failure("Newton's method fell onto another branch")
-            if stretches and step < min(room, to_end) and guide.is_murky(new):
-                step, stretches = 1.7 * step, stretches - 1
-                continue
             return new, guide.events(curve, here, new), step
         except Failure:
             step /= 2

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Atlas:
     plane: Problem  # along the first parameter
     curves: list[tuple[Branch, LocusGuide]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    solved: int = 0  # scans that found a solution
+    is_solved: bool = False  # whether any scan found a solution
 
     @property
     def ranges(self) -> list[Range]:
@@ -40,25 +41,16 @@ class Atlas:
     def scan(
         self, count: int, guess: Mapping[str, float] | None, periods: int, longest: int
     ) -> None:
-        lines, unsolved = list(self._lines(count)), []
+        lines, diagrams = list(self._lines(count)), []
         for i, line in enumerate(lines):
-            assert line.second is not None
-            held = line.fixed[line.second.name]
-            label = f"{line.second.name} = {held:.6g}"
             self.plane.progress.stage(f"scan {i + 1} of {len(lines)}")
-            diagram = _scanned(line, guess, periods, longest)
-            self.solved += bool(diagram.branches)
-            unsolved += [] if diagram.branches else [label]
-            lost = [f"lost a branch {'; '.join(x.ends)}" for x in diagram.branches if x.lost]
-            for text in [*lost, *(f"is incomplete. {note}" for note in diagram.notes)][:1]:
-                self.notes.append(f"Curves may be missing, as the scan at {label} {text}")
-            for _, event in diagram.events():
-                values = np.array([held, event.point.value])
-                self._from_scan(
-                    line, event, values if line.name == self.plane.name else values[::-1]
-                )
-        if unsolved:
-            self.notes.append(f"The scans at {', '.join(unsolved)} found no solution to follow")
+            diagrams.append(_scanned(line, guess, periods, longest))
+            self._from_scan(diagrams[-1])
+        # A line may hold no solution at all, as beyond a fold. Those that cross it show if it does.
+        for diagram in [x for x in diagrams if not x.branches]:
+            diagram.add_all(_crossing(diagram.problem, diagrams))
+            self._from_scan(diagram)
+        self.is_solved = any(diagram.branches for diagram in diagrams)
 
     def branch_out(self) -> None:
         """Follow the curves that no scan met, but that run through a point on one that it did."""
@@ -98,7 +90,19 @@ class Atlas:
     def _place(self, u: np.ndarray) -> np.ndarray:
         return u[-2:] / [parameter.width for parameter in self.ranges]
 
-    def _from_scan(self, line: Problem, event: Event, values: np.ndarray) -> None:
+    def _from_scan(self, diagram: Diagram) -> None:
+        line = diagram.problem
+        assert line.second is not None
+        held = line.fixed[line.second.name]
+        lost = [f"lost a branch: {'; '.join(x.ends)}" for x in diagram.branches if x.lost]
+        for text in [*lost, *(f"is incomplete. {note}" for note in diagram.notes)][:1]:
+            where = f"{line.second.name} = {held:.6g}"
+            self.notes.append(f"Curves may be missing, as the scan at {where} {text}")
+        for _, event in diagram.events():
+            values = np.array([held, event.point.value])
+            self._from_event(line, event, values if line.name == self.plane.name else values[::-1])
+
+    def _from_event(self, line: Problem, event: Event, values: np.ndarray) -> None:
         point = event.point
         group = event.groups[0] if event.groups else ~point.absent
         seed = Seed(event.kind, line.nodes(point.u), values, point.absent, group, event.exponent)
@@ -190,3 +194,15 @@ def _scanned(
         first = starts.first_start(line, None, 1) or starts.first_start(line, None, 1, places[-1])
         diagram.add_all(starts.with_others(line, first) if first else [])
     return diagram
+
+
+def _crossing(line: Problem, diagrams: list[Diagram]) -> Iterator[Point]:
+    """The solutions on `line` that scans at right angles to it pass through."""
+    assert line.second is not None
+    held = line.fixed[line.second.name]
+    for diagram in (x for x in diagrams if x.problem.name != line.name):
+        for a, b in (pair for branch in diagram.branches for pair in pairwise(branch.points)):
+            if (a.value - held) * (b.value - held) < 0:
+                x = (a.u + (b.u - a.u) * (held - a.value) / (b.value - a.value))[:-1]
+                with suppress(Failure):
+                    yield Curve.of(line).correct(np.append(x, diagram.problem.fixed[line.name]))

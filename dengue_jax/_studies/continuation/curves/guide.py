@@ -51,8 +51,8 @@ class LocusGuide(Guide):
             found += self._generalised_hopf(curve, a, b)
         return sorted(found, key=lambda event: curve.length(a.u, event.point.u - a.u))
 
-    def ends_on(self, event: Event) -> str | None:
-        joins = event.kind == "generalised_flip"
+    def ends_on(self, branch: Branch) -> str | None:
+        joins = branch.events[-1].kind == "generalised_flip"
         return "it joins the doublings of the orbit of half its period" if joins else None
 
     def concluded(self, branch: Branch) -> Branch:

@@ -89,7 +89,7 @@ def bifurcation_curves(
             )
         state = None if guess is None else checked_guess(plane, guess)
         atlas.scan(count or _SCANS[plane.forced], state, periods, longest)
-        if not atlas.solved:
+        if not atlas.is_solved:
             raise InputError(
                 f"No scan found {'a periodic orbit' if plane.forced else 'an equilibrium'}. Check "
                 "that nothing grows without limit, or give a state close to one as guess=."

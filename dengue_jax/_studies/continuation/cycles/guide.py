@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..curve import Curve, Point
-from ..events import Event, events_between, pitchfork, turning
+from ..events import Event, events_between, tip, turning
 from ..follow import Branch, Guide
 
 SHRINKS = "it shrinks into a Hopf point"
@@ -45,19 +45,13 @@ def clearance(point: Point) -> float:
 class CycleGuide(Guide):
     def events(self, curve: Curve, a: Point, b: Point) -> list[Event]:
         found, (turns, upright) = events_between(curve, a, b), turning(curve, a, b)
-        real = [x for x in found if x.kind in ("fold", "branch_point") and x.groups]
-        real = [x for x in real if not x.point.absent[x.groups[0]].all()]
-        values = [event.point.value for event in real]
-        if turns and len(real) == 2 and np.ptp(values) < _TOUCHES * curve.problem.width:
-            # At the tip of a pitchfork a multiplier touches 1, and the noise can take it across.
-            found = [x for x in found if x.groups and x not in real] + [pitchfork(curve, a, b)]
-        elif len(real) == 1:
+        if len(real := [event for event in found if _passes_one(event)]) == 1:
             # On a branch that is almost upright, as in a canard, the turn is too faint to place.
             found = [event for event in found if event.groups]
             real[0].kind = "fold" if turns or upright else real[0].kind
             if upright:
                 real[0].doubt = "the parameter hardly moves there"
-            elif self.is_murky(a) or self.is_murky(b):
+            elif _is_murky(a) or _is_murky(b):
                 real[0].doubt = "a multiplier stays within the solver's error of 1"
         return [
             replace(event, period=event.point.u[-2])
@@ -65,27 +59,54 @@ class CycleGuide(Guide):
             if event.groups or np.abs(event.point.spectrum.exponents).min() < _NEUTRAL
         ]
 
-    def is_murky(self, point: Point) -> bool:
-        return clearance(point) < CLEAR
-
     def room(self, branch: Branch) -> float:
         return 0.6 * to_hopf(branch.curve, branch.points[-1])
 
     def ending(self, branch: Branch) -> str | None:
         here = branch.points[-1]
-        if to_hopf(branch.curve, here) < (_NEAR_HOPF if self.is_murky(here) else _AT_HOPF):
+        if to_hopf(branch.curve, here) < (_NEAR_HOPF if _is_murky(here) else _AT_HOPF):
             return SHRINKS
         return _endless(branch, _UNBOUNDED)
 
-    def ends_on(self, event: Event) -> str | None:
-        is_tip = event.kind == "branch_point" and not event.groups
-        return "it joins the cycle from which it forks" if is_tip else super().ends_on(event)
+    def ends_on(self, branch: Branch) -> str | None:
+        _join_at_tip(branch)
+        if branch.events[-1].kind == "branch_point" and not branch.events[-1].groups:
+            return "it joins the cycle from which it forks"
+        return super().ends_on(branch)
 
     def concluded(self, branch: Branch) -> Branch:
         if branch.lost and (reason := _endless(branch, _UNBOUNDED_IF_LOST)):
             branch.ends.pop()
             branch.stop(reason)
         return branch
+
+
+def _is_murky(point: Point) -> bool:
+    return clearance(point) < CLEAR
+
+
+def _passes_one(event: Event) -> bool:
+    """Whether a multiplier crosses 1 there, other than by an invasion."""
+    is_real = event.kind in ("fold", "branch_point")
+    return is_real and bool(event.groups) and not event.point.absent[event.groups[0]].all()
+
+
+def _join_at_tip(branch: Branch) -> None:
+    """At the tip of a pitchfork a multiplier touches 1, and the noise can make that two crossings.
+
+    They are the tip if one is a turn, and the multiplier is not clear of 1 between them.
+    """
+    if len(branch.events) < 2 or not _passes_one(first := branch.events[-2]):
+        return
+    last, curve = branch.events[-1], branch.curve
+    since = [point is first.point for point in branch.points].index(True)
+    gap = abs(first.point.value - last.point.value) / curve.problem.width
+    if gap > _TOUCHES or not all(map(_is_murky, branch.points[since:])):
+        return
+    if not last.groups or (_passes_one(last) and last.kind != first.kind):
+        point = first.point if first.kind == "fold" else last.point
+        branch.points[since:] = [point]
+        branch.events[-2:] = [replace(tip(curve, point), period=point.u[-2])]
 
 
 def _endless(branch: Branch, rules: tuple[tuple[float, float], ...]) -> str | None:
