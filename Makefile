@@ -7,6 +7,7 @@ sweep: .venv/installed
 	$(BIN)/python sweeps/control_grid.py
 
 test: .venv/installed-dev
+	$(BIN)/python tools/pocl.py
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -17,15 +18,17 @@ test: .venv/installed-dev
 # Old libraries make calls that their own, newest, dependencies have deprecated.
 test-lowest: | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet uv
-	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python .venv-lowest
 	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable '.[s3]'
 	$(BIN)/uv pip install --quiet --python .venv-lowest --editable '.[dev]'
+	.venv-lowest/bin/python tools/pocl.py
 	.venv-lowest/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile -W ignore::DeprecationWarning $(TESTS)
 
 check-kernels: .venv/installed-dev
 	$(BIN)/python tests/backends/under_oclgrind.py
 
 bench: .venv/installed-bench
+	$(BIN)/python tools/pocl.py
 	set -e; for name in throughput registers engine analyses large_models large_analyses events storage fitting posterior chance; do $(BIN)/python benchmarks/$$name.py; done
 
 # Any warning fails it, a broken link included.

@@ -29,6 +29,8 @@ jobs:
           python-version: ${{ matrix.python }}
           cache: pip
       - run: python -m pip install --editable ".[dev]"
+      - if: runner.os == 'Linux'
+        run: sudo apt-get update && sudo apt-get install --yes pocl-opencl-icd
       - run: python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
   style:

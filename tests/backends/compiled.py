@@ -29,7 +29,7 @@ if host().triple.startswith("x86_64"):
 if emulated.AVAILABLE:
     PROCESSORS["arm"] = emulated.ARM
 
-# On x86-64 Linux the dev extra installs PoCL, so there a missing device is a failure.
+# On x86-64 Linux `make test` installs PoCL, so there a missing device is a failure.
 HAS_OPENCL = (sys.platform, platform.machine()) == ("linux", "x86_64") or any(
     device.has_float64 for device in survey()[0]
 )

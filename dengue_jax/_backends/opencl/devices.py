@@ -18,7 +18,7 @@ VARIABLE = "DENGUE_JAX_DEVICES"
 WHAT_TO_INSTALL = (
     "Install your card's driver: those of NVIDIA, AMD and Intel include OpenCL. In a container, "
     "/etc/OpenCL/vendors must also hold the driver's .icd file. To try it without a card, "
-    "'pip install pocl-binary-distribution' or 'apt install pocl-opencl-icd' runs it on the CPU."
+    "PoCL runs it on the CPU: 'apt install pocl-opencl-icd', or conda-forge's pocl."
 )
 
 
