@@ -122,6 +122,20 @@ def test_folds_and_doublings_of_a_forced_orbit():
     ]
 
 
+def test_folds_of_a_doubled_orbit_end_on_the_doubling():
+    def slopes(t, y, p):
+        c, s, u = jnp.cos(t / 2), jnp.sin(t / 2), y.u - 2
+        along, across = c * u + s * y.v, c * y.v - s * u
+        grows = 0.3 * (p.a + p.b * along**2 - along**4) * along
+        return {"u": c * grows + s * across - y.v / 2, "v": s * grows - c * across + u / 2}
+
+    model, bounds = field(slopes, {"u": 2.1, "v": 0.1}, TURN, b=0.0), (-0.5, 1)
+    result = dj.bifurcation_curves(model, {"a": (-0.4, 0.2), "b": bounds}, scans=1, doublings=1)
+    a, b = along(result, "fold", "a", "b")
+    assert a == pytest.approx(-(b**2) / 4, abs=1e-6)
+    assert places(result) == [near("generalised_flip", 0, 0, 1e-4)]
+
+
 def test_command(tmp_path, capsys):
     (tmp_path / "own.py").write_text("from studies.bifurcating import rings")
     start = ["bifurcation", f"{tmp_path / 'own.py'}:rings", "--plot", str(tmp_path / "x.png")]

@@ -2,7 +2,9 @@
 
 import runpy
 import sys
+import warnings
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -103,6 +105,62 @@ def test_doubled_cycle_is_one_that_scipy_goes_round():
     assert np.abs(after(last, 1)).max() < 1e-7 < 0.1 < np.abs(after(last, 0.5)).max()
     columns = [(after(flip, 1, x) - after(flip, 1, -x)) / 2e-4 for x in 1e-4 * np.eye(3)]
     assert np.linalg.eigvals(columns + np.eye(3)).real.min() == pytest.approx(-1, abs=1e-5)
+
+
+def test_a_fold_is_told_from_a_doubling_right_beside_it():
+    """In Hodgkin and Huxley's axon two of them are 8e-6 apart."""
+
+    def slopes(t, y, p):
+        def gate(x, opens, shuts):
+            return opens * (1 - x) - shuts * x
+
+        v, exp = y.V, jnp.exp
+        return {
+            "V": p.a - 120 * y.m**3 * y.h * (v - 115) - 36 * y.n**4 * (v + 12) - 0.3 * (v - 10.599),
+            "m": gate(y.m, (2.5 - v / 10) / (exp(2.5 - v / 10) - 1), 4 * exp(-v / 18)),
+            "h": gate(y.h, 0.07 * exp(-v / 20), 1 / (1 + exp(3 - v / 10))),
+            "n": gate(y.n, (0.1 - v / 100) / (exp(1 - v / 10) - 1), exp(-v / 80) / 8),
+        }
+
+    axon = field(slopes, {"V": 0.0, "m": 0.05, "h": 0.6, "n": 0.32})
+    result = dj.continuation(axon, "a", (0, 200), cycles=True)
+    kinds = ["fold", "fold", "period_doubling", "period_doubling", "fold", "hopf", "hopf"]
+    assert result.event_kind.values.tolist() == kinds
+    assert len(cycles_of(result)) == 1
+    doubling, fold = result.multipliers.real.values[1, result.event_step.values[3:5], :3]
+    assert doubling[0] < -1 and sorted(doubling[1:]) == pytest.approx([-1, 1], abs=1e-3)
+    assert fold[0] > 1 and fold[1:] == pytest.approx([1, 1], abs=1e-3)
+
+
+def test_multipliers_near_a_homoclinic_orbit_follow_liouvilles_formula():
+    def slopes(s, i, a):
+        return {"S": 0.02 * (1 - s - i) - a * s * i**2, "I": a * s * i**2 - 0.2 * i}
+
+    model = field(lambda t, y, p: slopes(y.S, y.I, p.a), {"S": 0.8, "I": 0.1})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*the parameter hardly moves")
+        result = dj.continuation(model, "a", (30, 1), cycles=True, guess={"S": 0.1, "I": 0.08})
+    assert "period_doubling" not in result.event_kind  # which no flow in a plane can have
+    (cycle,) = cycles_of(result)
+    assert "period grows without bound" in cycle.branch_end.item()
+    long = cycle.isel(step=int(np.argmax(cycle.period.values > 110)))
+    a = long.a.item()
+
+    def with_divergence(t, y):
+        return [*slopes(*y[:2], a).values(), a * y[1] * (2 * y[0] - y[1]) - 0.22]
+
+    start, span = [long.S.item(), long.I.item(), 0], (0, long.period.item())
+    run = solve_ivp(with_divergence, span, start, "DOP853", rtol=1e-13, atol=1e-15)
+    assert np.log(long.multipliers.real.values[1]) == pytest.approx(run.y[2, -1], abs=0.05)
+
+
+def test_a_cycle_with_a_spike_is_known_again():
+    def brusselator(t, y, p):
+        return {"x": 1 - (p.a + 1) * y.x + y.x**2 * y.y, "y": p.a * y.x - y.x**2 * y.y}
+
+    model = field(brusselator, {"x": 1.0, "y": 1.0})
+    for options in ({}, {"at": 7.3}):
+        assert len(cycles_of(dj.continuation(model, "a", (1, 9), cycles=True, **options))) == 1
 
 
 def test_two_strains(tmp_path, monkeypatch):

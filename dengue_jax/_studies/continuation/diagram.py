@@ -149,4 +149,4 @@ class Diagram:
                         continue
                 if gaps.min() < LONGEST_STEP and branch.curve.leads_to(nearest, u):
                     return True
-        return False
+        return any(self.guide.recognises(branch, point) for branch in self.branches)

@@ -15,6 +15,7 @@ from .problem import Failure, Problem
 from .spectrum import Spectrum, spectrum
 
 _HALVINGS = 8  # after which interpolation is as good as correcting, which is singular at the end
+_HALVINGS_TO_PART = 24  # two events that leave as many modes growing as before
 _HALVINGS_AT_A_PITCHFORK = 3  # its eigenvalue only touches zero, and soon drowns in rounding
 # Each for equilibria, then for orbits, which carry the solver's error.
 _UPRIGHT = 1e-11, 1e-7  # a slope of the parameter, over the range, whose sign is noise
@@ -22,7 +23,7 @@ _LOCATED = 1e-11, 1e-6  # of a step
 _TOGETHER = 1e-3  # of a step; crossings of one kind that are nearer are one event
 _TURNS = 1e-3  # of an eigenvalue's change over the step: a smaller imaginary part is rounding
 _REAL = 1e-5  # radians; a multiplier this near the real axis is on it
-HALVED = 1e-3  # the relative gap within which an orbit at a pitchfork repeats halfway
+_HALVED = 1e-3  # the relative gap within which an orbit at a pitchfork repeats halfway
 
 
 @dataclass(eq=False)
@@ -60,7 +61,9 @@ def events_between(curve: Curve, a: Point, b: Point, depth: int = 0) -> list[Eve
     turns, upright = turning(curve, a, b)
     if not crosses and (upright or not turns):
         return []
-    if depth < (_HALVINGS if crosses else _HALVINGS_AT_A_PITCHFORK):
+    # Beside a fold, another multiplier may pass -1 the opposite way, which hides both.
+    hides = curve.problem.shoots and a.spectrum.parity != b.spectrum.parity
+    if depth < (_HALVINGS if crosses else _HALVINGS_TO_PART if hides else _HALVINGS_AT_A_PITCHFORK):
         for fraction in (0.5, 0.3):
             with suppress(Failure):
                 middle = curve.correct(*curve.between(a, b, fraction))
@@ -68,7 +71,12 @@ def events_between(curve: Curve, a: Point, b: Point, depth: int = 0) -> list[Eve
                 if not middle.spectrum.is_singular or a.spectrum.is_singular:
                     halves = ((a, middle), (middle, b))
                     return [x for half in halves for x in events_between(curve, *half, depth + 1)]
-    return crossings(curve, a, b, turns) if crosses else [_pitchfork(curve, a, b)]
+    if crosses:
+        return crossings(curve, a, b, turns)
+    if hides:
+        point, doubt = point_at(curve, a, b, 0.5), "a period doubling is too near to tell apart"
+        return [Event("fold", point, [point.spectrum.groups[0]], doubt=doubt)]
+    return [_pitchfork(curve, a, b)]
 
 
 def _spectrum_at(curve: Curve, u: np.ndarray) -> Spectrum:
@@ -134,7 +142,7 @@ def tip(curve: Curve, point: Point) -> Event:
     problem = curve.problem
     periods = problem.periods(point.u)
     divides = periods % 2 == 0 if problem.forced else problem.shoots
-    halves = divides and repeats_after(curve, point.u, periods / 2, HALVED)
+    halves = divides and repeats_after(curve, point.u, periods / 2, _HALVED)
     return Event("period_doubling" if halves else "branch_point", point)
 
 

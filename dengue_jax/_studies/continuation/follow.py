@@ -74,6 +74,10 @@ class Guide:
     def concluded(self, branch: Branch) -> Branch:
         return branch
 
+    def recognises(self, branch: Branch, point: Point) -> bool:
+        """Whether `point` is on the branch, though none of the branch's own points is like it."""
+        return False
+
 
 def follow(curve: Curve, start: Point, guide: Guide, step: float = LONGEST_STEP / 8) -> Branch:
     return guide.concluded(_follow(curve, start, guide, step))

@@ -192,6 +192,10 @@ class Problem:
         """`u` in step with `like`, if an orbit may start at any time."""
         return u
 
+    def refined(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A cycle in shorter segments, with their Jacobians and the flow at their nodes."""
+        raise NotImplementedError
+
     def doubled(self, u: np.ndarray) -> np.ndarray:
         return self.with_nodes(u, np.tile(self.nodes(u), (2, 1)))
 

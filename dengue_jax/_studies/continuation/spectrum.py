@@ -14,6 +14,9 @@ _FIELD_NOISE = 1e-13  # of the largest eigenvalue, from rounding
 _STILL = 1e-12  # per day; what is left where equal rates cancel
 _CARRIED = 1e-2  # the relative error with which a cycle's segments may carry its own flow
 _TWIN = 10  # times the error of a mode that is held neutral: that of its twin in a symmetric model
+_SEGMENT_ERROR = 1e-8  # of a segment's largest derivative: a smaller one has few digits right
+_MATTERS = -10  # the log of a multiplier below which its digits are of no interest
+_REFINEMENTS = 3  # times that a cycle's segments are divided, to see what one of them hides
 _SMALLEST = 1e-300
 _SWAMPS = 5  # the log of a multiplier beside which the others lose digits
 _SEPARATED = 1e-11  # what may still couple two groups of multipliers after orthogonal iteration
@@ -36,13 +39,30 @@ class Spectrum(NamedTuple):
         return int(np.sum(self.exponents.real > self.noise))
 
     @property
+    def parity(self) -> int:
+        """Of the growing modes that do not turn. A fold changes it, and a doubling does not."""
+        grows = self.exponents.real > self.noise
+        return int(np.sum(grows & (np.abs(self.exponents.imag) < np.pi / 2)) % 2)
+
+    @property
     def is_singular(self) -> bool:
         return bool(np.any(np.abs(self.exponents) <= self.noise))
 
 
 def spectrum(problem: Problem, u: np.ndarray, linear: Linear, scales: np.ndarray) -> Spectrum:
     """Each irreducible block is solved alone, so that a fast one cannot swamp a slow one."""
-    size, pivots, blocks = len(problem.names), problem.pivots(u), linear.blocks
+    return _spectrum(problem, u, linear.blocks, linear.flow, scales, _REFINEMENTS)
+
+
+def _spectrum(
+    problem: Problem,
+    u: np.ndarray,
+    blocks: np.ndarray,
+    flow: np.ndarray | None,
+    scales: np.ndarray,
+    refinements: int,
+) -> Spectrum:
+    size, pivots = len(problem.names), problem.pivots(u)
     kept = np.delete(np.arange(size), pivots)
     if len(pivots):
         basis = np.eye(size)[:, kept]
@@ -54,10 +74,15 @@ def spectrum(problem: Problem, u: np.ndarray, linear: Linear, scales: np.ndarray
     groups, listed = np.zeros((len(kept), size), bool), np.ones(len(kept), bool)
     families = irreducible_blocks(blocks.any(axis=0))
     parts = [blocks[:, members[:, None], members] for members in families]
-    if linear.flow is not None:
-        flows = [(linear.flow[:, kept] / sizes)[:, members] for members in families]
+    if flow is not None:
+        flows = [(flow[:, kept] / sizes)[:, members] for members in families]
         source = _source_of_cycle(parts, flows)
+        errors = _SEGMENT_ERROR * np.abs(parts[source]).max(axis=(1, 2))
         parts[source] = _across_flow(parts[source], flows[source])
+        if refinements and _is_drowned(parts[source], errors):
+            u, blocks, flow = problem.refined(u)
+            scales = problem.scales(u, problem.floor)
+            return _spectrum(problem, u, blocks, flow, scales, refinements - 1)
     for members, part in zip(families, parts, strict=True):
         groups[members[:, None], kept[members]] = True
         if problem.shoots:
@@ -100,6 +125,23 @@ def _across_flow(factors: np.ndarray, flow: np.ndarray) -> np.ndarray:
     return np.roll(bases, -1, axis=0).transpose(0, 2, 1) @ factors @ bases
 
 
+def _is_drowned(factors: np.ndarray, errors: np.ndarray) -> bool:
+    """Whether a mode shrinks into the solver's error in one segment, and others blow that up."""
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=factors.shape[1:]))[0]
+    gains = np.abs([x.diagonal() for x in _iterated(factors, basis)[1]])
+    bounds = np.log(np.maximum(gains, errors[:, None])).sum(axis=0)
+    return bool(np.any((gains < errors[:, None]).any(axis=0) & (bounds > _MATTERS)))
+
+
+def _iterated(factors: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """An orthogonal basis carried once round, and the triangle that each factor leaves."""
+    triangles = []
+    for factor in factors:
+        basis, triangle = np.linalg.qr(factor @ basis)
+        triangles.append(triangle)
+    return basis, triangles
+
+
 def log_multipliers(factors: np.ndarray) -> np.ndarray:
     """The logs of the eigenvalues of a product of matrices, the first of which acts first.
 
@@ -111,10 +153,7 @@ def log_multipliers(factors: np.ndarray) -> np.ndarray:
         return logs
     basis = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
     for _ in range(4):
-        first, triangles = basis, []
-        for factor in factors:
-            basis, triangle = np.linalg.qr(factor @ basis)
-            triangles.append(triangle)
+        first, (basis, triangles) = basis, _iterated(factors, basis)
     turn = first.T @ basis
     cuts = [i for i in range(1, size) if np.abs(turn[i:, :i]).max() < _SEPARATED]
     parts = (slice(*ends) for ends in pairwise([0, *cuts, size]))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..curve import Curve, Point
-from ..events import HALVED, Event, events_between, point_at, repeats_after
+from ..events import Event, events_between, point_at
 from ..follow import Branch, Guide
 from ..normal_form import Lyapunov, lyapunov
 from ..problem import Failure
@@ -17,6 +17,7 @@ Test = Callable[[np.ndarray, np.ndarray], float]  # of a position and a directio
 
 _HALVINGS = 5  # after which interpolation is as good as correcting
 _VANISHES = 0.02  # of a test's size at the ends of the step; any more is a pole or a jump
+_HALVES = 0.1  # the same for the gap between the two halves of an orbit
 _STILL = 1e-7  # a speed through the rectangle whose direction is noise
 _AT_EDGE = 1e-3  # of the rectangle
 _FLIP, _REAL = "period_doubling", "branch_point"
@@ -115,16 +116,15 @@ class LocusGuide(Guide):
         def velocity(u: np.ndarray, tangent: np.ndarray) -> np.ndarray:
             return tangent[-2:] / self.locus.widths / curve.length(u, tangent)
 
+        if point := _through_single_orbit(curve, a, b):
+            return [Junction("generalised_flip", point)]
         first, last = velocity(a.u, a.tangent), velocity(b.u, b.tangent)
         speed = max(np.linalg.norm(first), np.linalg.norm(last))
         if first @ last >= 0 or speed < _STILL:
             return []
         point = _zero(curve, a, b, lambda u, tangent: velocity(u, tangent) @ (first - last))
-        if np.linalg.norm(velocity(point.u, point.tangent)) > _VANISHES * speed:
-            return []
-        periods = self.locus.periods(point.u)
-        halves = periods % 2 == 0 < periods and repeats_after(curve, point.u, periods / 2, HALVED)
-        return [Junction("generalised_flip" if halves else "cusp", point)]
+        halts = np.linalg.norm(velocity(point.u, point.tangent)) <= _VANISHES * speed
+        return [Junction("cusp", point)] if halts else []
 
     def _generalised_hopf(self, curve: Curve, a: Point, b: Point) -> list[Event]:
         ends = self.coefficient(a.u), self.coefficient(b.u)
@@ -147,6 +147,22 @@ class LocusGuide(Guide):
                 if abs(plain(point.u, point.tangent)) < _VANISHES * max(abs(x.value) for x in ends):
                     return [Junction("generalised_hopf", point)]
         return []
+
+
+def _through_single_orbit(curve: Curve, a: Point, b: Point) -> Point | None:
+    """Where the folds of a doubled orbit pass through the single one, into their mirror image."""
+    periods, weights = curve.problem.periods(a.u), curve.weights(a.u)
+
+    def asymmetry(u: np.ndarray) -> np.ndarray:
+        return weights * (curve.problem.shifted(u, periods / 2) - u)
+
+    if not periods or periods % 2 or asymmetry(a.u) @ asymmetry(b.u) >= 0:
+        return None
+    change = asymmetry(b.u - a.u)
+    # Only interpolated: any nearer, Newton's method is lost between this curve and the doublings.
+    share = brentq(lambda s: asymmetry(curve.between(a, b, s)[0]) @ change, 0, 1)
+    point = point_at(curve, a, b, share)
+    return point if np.linalg.norm(asymmetry(point.u)) < _HALVES * np.linalg.norm(change) else None
 
 
 def _rate(rates: np.ndarray) -> float:

@@ -1,12 +1,15 @@
 """What can happen along a branch of cycles, beside what happens to forced orbits."""
 
+from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from ..curve import Curve, Point
 from ..events import Event, events_between, tip, turning
 from ..follow import Branch, Guide
+from ..problem import Failure
 
 SHRINKS = "it shrinks into a Hopf point"
 _ENDLESS = "its period grows without bound"
@@ -20,6 +23,7 @@ _NEUTRAL = 1e-2  # the log of a multiplier, which at the tip of a pitchfork must
 # the parameter settles exponentially, and beside a fold as the inverse square.
 _UNBOUNDED = (1.5, 1e-6), (30, 1e-4), (1e4, np.inf)
 _UNBOUNDED_IF_LOST = ((1.5, 1e-4),)
+_LIKE_PERIOD, _SAME_CYCLE = 0.05, 1e-6  # a relative gap that is worth a look; one in arclength
 _LATELY = 1.2
 _LINGERS = 0.1  # of the swing in a period: a slower cycle is passing an equilibrium
 
@@ -79,6 +83,19 @@ class CycleGuide(Guide):
             branch.ends.pop()
             branch.stop(reason)
         return branch
+
+    def recognises(self, branch: Branch, point: Point) -> bool:
+        """A spike makes neighbouring cycles look unlike, so compare the one at the same value."""
+        curve, period = branch.curve, point.u[-2]
+        for a, b in pairwise(x for x in branch.points if not x.is_event):
+            share = (point.value - a.value) / (b.value - a.value or np.nan)
+            guess = a.u + share * (b.u - a.u)
+            if 0 <= share <= 1 and abs(guess[-2] / period - 1) < _LIKE_PERIOD:
+                with suppress(Failure):
+                    u = curve.correct(np.append(guess[:-1], point.value)).u
+                    if curve.length(u, curve.problem.aligned(point.u, u) - u) < _SAME_CYCLE:
+                        return True
+        return False
 
 
 def _is_murky(point: Point) -> bool:

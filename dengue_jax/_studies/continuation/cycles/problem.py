@@ -8,6 +8,7 @@ from .. import kernels
 from ..problem import SEGMENTS, STATE_WEIGHT, Failure, Images, Linear, Problem
 
 _SHIFTS = 16  # tried in each segment, before Newton's method aligns two cycles
+_DIVISIONS = 4  # of a segment that is too long to show its multipliers
 _ALIKE = 0.05  # in arclength; cycles whose period or parameter differ more are not compared
 _COMPARED = 3  # points of a branch, since a symmetric one passes the same period twice
 
@@ -70,17 +71,26 @@ class Cycles(Problem):
         count, fine = len(target), len(target) * _SHIFTS
         path = self.sampled(u, np.arange(fine) / fine)
         shifted = path[(np.arange(fine)[:, None] + _SHIFTS * np.arange(count)) % fine]
-        shift = np.argmin((((shifted - target) / sizes) ** 2).sum(axis=(1, 2))) / fine
-        for _ in range(6):
+        # A node on a spike misleads until the rest are in step, so at first the fast count little.
+        pace = ((self.flow(target, like[-1]) / sizes) ** 2).sum(axis=1, keepdims=True)
+        calm = 1 / (1 + pace / (np.median(pace) or 1)) ** 2
+        shift = np.argmin((calm * ((shifted - target) / sizes) ** 2).sum(axis=(1, 2))) / fine
+        for weights in (calm,) * 3 + (np.ones(1),) * 5:
             x = self.sampled(u, np.arange(count) / count + shift)
             speed = self.flow(x, u[-1]) * u[-2] / sizes
-            ahead = np.nan_to_num(np.sum(speed * (target - x) / sizes) / np.sum(speed**2))
-            shift += np.clip(ahead, -1 / fine, 1 / fine)
+            ahead = np.sum(weights * speed * (target - x) / sizes) / np.sum(weights * speed**2)
+            shift += np.clip(np.nan_to_num(ahead), -1 / fine, 1 / fine)
         return self.with_nodes(u, x)
 
     def copies(self, u: np.ndarray, others: Sequence[np.ndarray]) -> list[np.ndarray]:
         gaps = np.linalg.norm([(x[-2:] - u[-2:]) * self.tail_weights(u) for x in others], axis=1)
         return [self.aligned(u, others[i]) for i in gaps.argsort()[:_COMPARED] if gaps[i] < _ALIKE]
+
+    def refined(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        count = _DIVISIONS * len(self.nodes(u))
+        x = self.sampled(u, np.arange(count) / count)
+        u = self.with_nodes(u, x)
+        return u, self.images(u).slopes[..., : len(self.names)], self.flow(x, u[-1])
 
     def doubled(self, u: np.ndarray) -> np.ndarray:
         return np.append(np.tile(u[:-2], 2), [2 * u[-2], u[-1]])
