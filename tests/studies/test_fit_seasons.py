@@ -16,6 +16,12 @@ def fit(cases, **options):
     return dj.fit(sirs, cases, **{"free": ["beta", "I0"], "population": PEOPLE} | options)
 
 
+def test_a_year_that_is_all_held_out_points_to_one_run():
+    with pytest.warns(dj.DengueJaxWarning, match="1 series: .* 2012. To forecast.*by='region'"):
+        found = fit(YEARS, season_start="07-01", hold_out=YEARS["start"] >= "2012-07-01")
+    assert found["status"].values.tolist() == [[0, 0, 4]]
+
+
 def test_one_run_carries_immunity_and_forecasts():
     found = fit(YEARS, by="region", hold_out=YEARS["start"] >= "2012-07-01")
     assert found["fitted_cases"].dims == ("region", "period") and found["first_day"] == 181
