@@ -52,6 +52,7 @@ def compiled(text, architecture):
 def kernels():
     main = WORKS["a"]
     yield "(a)", main, {}, "no spills"
+    yield "(a), tsit5", main, {"solver": "tsit5"}, ""
     yield "(a), float32", main, {"dtype": "float32"}, "<= 128 registers"
     yield "(a) with peak and r0", main, {"outputs": MAIN_OUTPUTS}, ""
     yield "(b)", WORKS["b"], {}, ""

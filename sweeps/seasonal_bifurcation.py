@@ -50,7 +50,8 @@ def in_cells(result):
 
 def borders(k):
     """Where neighbouring runs have periods k and 2k. Unlike peaks would mean another attractor."""
-    period, height = plane.period, np.log(plane.yearly_peak_I_h.max("cycle"))
+    period, peak = plane.period, plane.yearly_peak_I_h.max("cycle")
+    height = np.log(peak.where(peak > 0))
     for name, half in zip(grid, np.eye(2) / 2, strict=True):
         doubled = (abs(period.diff(name)) == k) & (period.rolling({name: 2}).min() == k)
         alike = abs(height.diff(name)) < 0.1

@@ -2,6 +2,7 @@ import gc
 import inspect
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -27,6 +28,8 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     """A run starts with no kernels. Its workers and subprocesses inherit the folder."""
+    # A shell's background job ignores Ctrl-C, and the tests' subprocesses would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     if not hasattr(config, "workerinput"):
         os.environ[CACHE] = folder = tempfile.mkdtemp(prefix="dengue-jax-kernels-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

@@ -73,8 +73,8 @@ def test_each_worker_compiles_once(client, tmp_path):
     def count_compiles():
         from dengue_jax._backends.mapping import Mapped
 
-        Mapped.made, init = [], Mapped.__init__
-        Mapped.__init__ = lambda *args, **options: Mapped.made.append(init(*args, **options))
+        Mapped.made, begin = [], Mapped._begin  # whether it is traced or recalled from disk
+        Mapped._begin = lambda *args: Mapped.made.append(begin(*args))
 
     def compiles():
         return len(sys.modules["dengue_jax._backends.mapping"].Mapped.made)

@@ -35,8 +35,8 @@ def read_points(
     if np.isnan(values).any():
         place = table.flat_place(numeric, int(np.isnan(values).argmax()))
         raise InputError(f"{place}: the value is missing. Every point needs every column.")
-    summed = len(values) > 2 and np.allclose(values[:-1].sum(axis=0), values[-1])
-    if summed and any(is_total(cells[name].iloc[-1]) for name in texts):
+    ends_in_total = len(values) > 2 and any(is_total(cells[name].iloc[-1]) for name in texts)
+    if ends_in_total and np.allclose(values[:-1].sum(axis=0), values[-1]):
         raise InputError(f"{table.place(cells.index[-1])} is a total, not a point. Delete it.")
     labels = {"label" if n == index and "label" not in names else n: n for n in texts}
     return {name: values[:, i].copy() for i, name in enumerate(numeric)} | {
