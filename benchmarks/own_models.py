@@ -123,6 +123,49 @@ def erlang_model():
     return dj.Model("erlang", flows, compartments=compartments, params=params, period=365)
 
 
+WARM_START = {"S": 0.7, "I": 1e-3, "R": 0.299, "U": 2, "V": 1e-4}
+
+
+def biting_and_death(t, swing, maths):
+    """A Briere curve and an exponential, of a temperature that swings about 26 C."""
+    heat = 26 + swing * maths.sin(OMEGA * t)
+    return 2e-4 * heat * (heat - 13.3) * maths.sqrt(40 - heat), 0.08 * maths.exp(heat / 20 - 1.3)
+
+
+def warmed(t, y, p, maths):
+    S, I_h, R, U, V, _ = y
+    biting, death = biting_and_death(t, p[1], maths)
+    cases, bitten = p[0] * biting * V * S, p[0] * biting * I_h * U
+    return [
+        WANING * R - cases,
+        cases - I_h / 6,
+        I_h / 6 - WANING * R,
+        0.2 - bitten - death * U,
+        bitten - death * V,
+        cases,
+    ]
+
+
+def warmed_model():
+    import jax.numpy as jnp
+
+    import dengue_jax as dj
+
+    def flows(t, y, p):
+        biting, death = biting_and_death(t, p.swing, jnp)
+        return [
+            dj.infection("S", "I", p.beta * biting * y.V, name="cases"),
+            dj.transition("I", "R", 1 / 6),
+            dj.transition("R", "S", WANING),
+            dj.birth("U", 0.2),
+            dj.infection("U", "V", p.beta * biting * y.I),
+            *(dj.death(name, death) for name in "UV"),
+        ]
+
+    params = {"beta": 0, "swing": 0}
+    return dj.Model("warmed", flows, compartments=WARM_START, params=params, period=365)
+
+
 WEEKS = 156
 # Invented weekly rainfall, over its mean.
 RAIN = np.random.default_rng(0).gamma(4, (1 + 0.6 * np.sin(OMEGA * 7 * np.arange(WEEKS))) / 4)

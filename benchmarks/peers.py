@@ -34,6 +34,10 @@ class Source:
     def exp(x):
         return Source(x.lines, f"math.exp({x})")
 
+    @staticmethod
+    def sqrt(x):
+        return Source(x.lines, f"math.sqrt({x})")
+
     @classmethod
     def function(cls, form, *, in_place):
         lines = []

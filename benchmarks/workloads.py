@@ -1,7 +1,7 @@
 """The problems that every solver is timed on.
 
 Each has our model, and its equations written out again for the peers as `field(t, y, p, maths)`,
-where `maths` supplies sin and exp. The last state of each is the cumulative cases.
+where `maths` supplies sin, exp and sqrt. The last state of each is the cumulative cases.
 """
 
 import math
@@ -372,5 +372,14 @@ WORKS = {
         finest=145,
         days=7 * own.WEEKS,
         weekly=tuple(own.RAIN),
+    ),
+    "k": Work(
+        "temperature, five years",
+        own.warmed_model,
+        {"beta": (0.5, 1), "swing": (0, 6)},
+        "total_cases",
+        Form(own.warmed, lambda p: [*own.WARM_START.values(), 0]),
+        finest=193,
+        days=5 * 365,
     ),
 }

@@ -17,7 +17,7 @@ from .native import NativeFunction, Target, host, object_code
 
 # A second vector in flight hides the latency of a small step. A larger one measured slower
 # doubled. With eight lanes it measured no faster, and more lanes wait for the slowest.
-_LARGEST_STEP_FOR_TWO_VECTORS = 500
+_LARGEST_STEP_FOR_TWO_VECTORS = 700
 _CACHE_LINE = 64
 
 
