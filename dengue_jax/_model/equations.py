@@ -17,7 +17,7 @@ from .forcing import Forcing
 from .jaxprs import all_equations, dependence, switches
 from .jumps import TracedEvent
 from .resolving import Lazy, Resolver
-from .roots import is_root, with_finite_slopes
+from .roots import is_root, not_below_zero, with_finite_slopes
 from .snapshots import Snapshot
 from .tracing import fingerprint, trace
 
@@ -177,8 +177,7 @@ class Equations:
         return Schedule([(name, f, numbers(name, f)) for name, f in self.forcings], starts)
 
     def rates(self, t: Number, y: Arrays, p: Values, pieces: Pieces) -> list[Array]:
-        # A stage of a step may stray just below zero, where a root is undefined.
-        y = [jnp.where(x < 0, 0, x) if self._under_a_root >> i & 1 else x for i, x in enumerate(y)]
+        y = [not_below_zero(x) if self._under_a_root >> i & 1 else x for i, x in enumerate(y)]
         return with_finite_slopes(self.jaxpr, self.arguments(t, y, p, pieces))
 
     def observe(self, name: str, t: Number, y: Arrays, p: Values, pieces: Pieces) -> Array:
@@ -190,7 +189,7 @@ class Equations:
     def run(self, jaxpr: Jaxpr, t: Number, y: Arrays, p: Values, pieces: Pieces) -> list[Array]:
         """The results of a jaxpr that takes what the rates do."""
         if self.edges is not None and any(map(is_root, all_equations(jaxpr))):
-            y = [jnp.where(x < 0, 0, x) for x in y]
+            y = list(map(not_below_zero, y))
         return with_finite_slopes(jaxpr, self.arguments(t, y, p, pieces))
 
     def arguments(self, t: Number, y: Arrays, p: Values, pieces: Pieces) -> list[Array]:

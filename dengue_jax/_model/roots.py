@@ -27,6 +27,12 @@ def is_root(equation: Equation) -> bool:
     return equation.primitive.name in ("sqrt", "cbrt")
 
 
+@jax.jit
+def not_below_zero(x: Array) -> Array:
+    """A stage of a step may stray just below zero, where a root is undefined."""
+    return jnp.where(x < 0, 0, x)
+
+
 def with_finite_slopes(jaxpr: Jaxpr, args: Scalars) -> list[Array]:
     """The outputs of `jaxpr`, with the same values."""
 

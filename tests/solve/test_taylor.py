@@ -1,6 +1,7 @@
 """The Taylor method, which solver="auto" chooses for smooth models."""
 
 import math
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +47,8 @@ FUNCTIONS = {
     "waves": lambda m, x: m.sin(2 * x + 1) * m.cos(x * x),
     "exp and log": lambda m, x: m.exp(-x * x) + m.log(1 + x) + m.expm1(x) * m.log1p(x * x),
     "steps": lambda m, x: m.tanh(2 * x - 1) + 2.0**x + x**3.0,
+    "roots": lambda m, x: m.sqrt(2 - x * x) + m.cbrt(1 + x) + (x + m.sin(x)) ** 0.97 + x**x,
+    "arcs": lambda m, x: m.atan(3 * x * x),
 }
 
 
@@ -97,7 +100,7 @@ def test_the_weights_damp_fast_modes_as_far_as_is_claimed(terms, limit):
         (lambda t, x: jnp.maximum(x, 0), False),
         (lambda t, x: jnp.where(t > 3, x, 0), False),
         (lambda t, x: jnp.abs(x), False),
-        (lambda t, x: x**0.5, False),
+        (lambda t, x: x**0.5, True),
         (lambda t, x: x * (t % 365), False),
         (lambda t, x: jax.lax.stop_gradient(x), False),
         (lambda t, x: jnp.interp(t, np.arange(3.0), np.ones(3)) * x, False),
@@ -215,6 +218,41 @@ def test_a_point_that_defeats_the_series_is_solved_without_it():
     assert ds.final_z[0] == pytest.approx(1 + np.log(11), rel=1e-6)
     assert ds.final_z[1] == plain.final_z[1] == pytest.approx(1, abs=1e-3)
     assert not ds.stiff.any()
+
+
+@pytest.mark.parametrize("backend", ["simd", "vmap"])
+def test_roots_take_the_series_until_a_compartment_is_empty(backend):
+    def flows(t, y, p):
+        return [
+            dj.birth("X", p.gain * y.X**p.power),
+            dj.birth("Z", p.fill),
+            dj.birth("W", y.Z**0.5),
+        ]
+
+    start, params = {"X": 1, "Z": 1, "W": 0}, {"gain": 1, "power": 0.5, "fill": 1}
+    model = dj.Model("roots", flows, compartments=start, params=params)
+    grid = {"power": [0.5, 0.9], "initial_Z": [1, 0]}
+    options = {"outputs": ["final_X", "final_W", "steps"], "days": 100, "backend": backend}
+    ds, plain = dj.sweep(model, grid, **options), dj.sweep(model, grid, solver="tsit5", **options)
+    lack, z = 1 - ds.power, ds.initial_Z
+    assert abs(ds.final_X / (1 + 100 * lack) ** (1 / lack) - 1).max() < 1e-6
+    assert abs(1.5 * ds.final_W / ((100 + z) ** 1.5 - z**1.5) - 1).max() < 1e-6
+    assert (ds.steps == plain.steps).values.tolist() == [[False, True]] * 2
+
+
+def test_a_series_does_not_carry_a_root_through_zero():
+    """The tank drains as (1 - t / 2)^2, a series that would go on to fill it again."""
+    model = dj.Model(
+        "tank",
+        lambda t, y, p: [dj.birth("X", -p.k * jnp.sqrt(y.X))],
+        compartments={"X": 1},
+        params={"k": 1},
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", dj.DengueJaxWarning)
+        ds = dj.sweep(model, {"k": [0.1, 1]}, days=10, outputs=["final_X"])
+    assert ds.final_X[0] == pytest.approx(0.25) and ds.status[0] == 0
+    assert ds.status[1] != 0 or abs(ds.final_X[1]) < 1e-9
 
 
 def test_a_point_does_not_depend_on_its_neighbours():

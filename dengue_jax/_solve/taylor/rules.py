@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from ..._model.jaxprs import Atom, apply
+from ..._model.roots import not_below_zero
 from ..._types import Equation, Jaxpr
 from .series import Operand, Series, Tape, Term, degree, first, length, term, zero_like
 
@@ -53,6 +54,8 @@ def _results(tape: Tape, equation: Equation, operands: list[Operand]) -> Sequenc
     name = equation.primitive.name
     if not any(isinstance(x, Series) for x in operands):
         return apply(equation, operands)
+    if equation.params.get("name") == not_below_zero.__name__:
+        return operands  # a series has no stages, and with a root the end of its step is checked
     if name in _CALLS:
         return carry(tape, equation.params[_CALLS[name]], operands)
     if name == "convert_element_type" and equation.params["new_dtype"] == first(operands[0]).dtype:
@@ -118,14 +121,25 @@ def _whole_power(tape: Tape, x: Series, n: int) -> Operand:
 
 
 def _power(tape: Tape, equation: Equation, x: Operand, power: Operand) -> Operand:
-    if not isinstance(x, Series):
-        exponent = tape.product(power, lax.log(x))
-        result: Series = tape.function(lax.pow(x, first(power)), exponent, lambda: result)
-        return result
     written = equation.invars[1]
-    if not isinstance(written, Literal) or not float(written.val).is_integer():
-        raise NotSmooth("a root")  # it is singular at zero, where many compartments start
-    return _whole_power(tape, x, int(written.val))
+    if isinstance(x, Series) and isinstance(written, Literal) and float(written.val).is_integer():
+        return _whole_power(tape, x, int(written.val))
+    value = lax.pow(first(x), first(power))
+    if isinstance(x, Series) and not isinstance(power, Series):
+        return tape.power(value, x, power.astype(value.dtype))
+    logarithm = _logarithm(tape, x) if isinstance(x, Series) else lax.log(x)
+    result: Series = tape.function(value, tape.product(power, logarithm), lambda: result)
+    return result
+
+
+def _logarithm(tape: Tape, x: Series) -> Series:
+    result = tape.function(lax.log(first(x)), x, lambda: inverse)
+    inverse = tape.quotient(_one(x), x)
+    return result
+
+
+def _root(power: float) -> Callable[..., Series]:
+    return lambda tape, equation, x: tape.power(apply(equation, [first(x)])[0], x, power)
 
 
 def _wave(tape: Tape, equation: Equation, x: Series) -> Series:
@@ -162,12 +176,18 @@ _RULES: dict[str, Callable[..., Operand]] = {
     "square": lambda tape, _, x: tape.product(x, x),
     "integer_pow": lambda tape, equation, x: _whole_power(tape, x, equation.params["y"]),
     "pow": _power,
+    "sqrt": _root(1 / 2),
+    "rsqrt": _root(-1 / 2),
+    "cbrt": _root(1 / 3),
     "sin": _wave,
     "cos": _wave,
     "exp": _function(lambda tape, x, y: y),
     "expm1": _function(lambda tape, x, y: _sum(tape, y, _one(x))),
-    "log": _function(lambda tape, x, y: tape.quotient(_one(x), x)),
+    "log": lambda tape, _, x: _logarithm(tape, x),
     "log1p": _function(lambda tape, x, y: tape.quotient(_one(x), _sum(tape, x, _one(x)))),
     "tanh": _function(lambda tape, x, y: _one_minus(tape, tape.product(y, y))),
+    "atan": _function(
+        lambda tape, x, y: tape.quotient(_one(x), _sum(tape, tape.product(x, x), _one(x)))
+    ),
     "logistic": _function(lambda tape, x, y: tape.product(y, _one_minus(tape, y))),
 }

@@ -139,16 +139,34 @@ class Tape:
     ) -> Series:
         """f(x), from its `value` now and the series of f'(x), which may be made from the result."""
 
-        def of_speed(k: int) -> Term:
-            return scaled(term(x, k), self.number(k)) if k else zero_like(first(x))
-
         def rule(k: int) -> Term:
             if k == 0:
                 return value
             return scaled(self.convolution(speed, slope(), k, 1, lax.mul), 1 / self.number(k))
 
-        speed = self.add(of_speed, x.degree, x.length)
+        speed = self._speed(x)
         return self.add(rule, degree)
+
+    def power(self, value: Array, x: Series, exponent: Number) -> Series:
+        """From its `value` now. Where `x` is zero it has no series, and the terms are NaN."""
+        relative = self.quotient(self._speed(x), x)
+
+        def rule(k: int) -> Term:
+            if k == 0:
+                return value
+            change = self.convolution(relative, result, k, 1, lax.mul)
+            return scaled(change, exponent / self.number(k))
+
+        result = self.add(rule, math.inf)
+        return result
+
+    def _speed(self, x: Series) -> Series:
+        """The time, times the derivative of `x`."""
+
+        def rule(k: int) -> Term:
+            return scaled(term(x, k), self.number(k)) if k else zero_like(first(x))
+
+        return self.add(rule, x.degree, x.length)
 
 
 class RolledTape(Tape):
