@@ -17,6 +17,7 @@ from .jaxprs import all_equations, evaluate, kind_of
 # The slope at zero, and a size that no other derivative reaches.
 _SLOPE = {"float64": 1e200, "float32": 1e28}
 _STEEP = {"float64": 1e100, "float32": 1e16}
+NOT_BELOW_ZERO = "not_below_zero"  # the name of that function's call in a jaxpr
 
 
 def is_root(equation: Equation) -> bool:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from ..._model.jaxprs import Atom, apply
-from ..._model.roots import not_below_zero
+from ..._model.roots import NOT_BELOW_ZERO
 from ..._types import Equation, Jaxpr
 from .series import Operand, Series, Tape, Term, degree, first, length, term, zero_like
 
@@ -54,7 +54,7 @@ def _results(tape: Tape, equation: Equation, operands: list[Operand]) -> Sequenc
     name = equation.primitive.name
     if not any(isinstance(x, Series) for x in operands):
         return apply(equation, operands)
-    if equation.params.get("name") == not_below_zero.__name__:
+    if equation.params.get("name") == NOT_BELOW_ZERO:
         return operands  # a series has no stages, and with a root the end of its step is checked
     if name in _CALLS:
         return carry(tape, equation.params[_CALLS[name]], operands)

@@ -213,7 +213,8 @@ def _warn_of_doubts(model: Model, problem: Problem) -> None:
             "rate jumps there, the search and the intervals miss the jump. Use dj.pulse or a "
             "smooth switch (tanh), or dj.posterior, which needs no derivatives."
         )
-    if data.cut.by_year and (unseen := seasons.held_out.any(1) & ~seasons.used.any(1)).any():
+    unseen = (seasons.held_out.sum(1) > 0) & (seasons.used.sum(1) == 0)
+    if data.cut.by_year and unseen.any():
         warn(
             f"Each year is a fit of its own, so nothing is predicted where all of one is held out, "
             f"as in {seasons.named(unseen)}. To forecast from earlier years, pass by='region' "
