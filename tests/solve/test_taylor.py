@@ -166,6 +166,51 @@ def test_a_saturated_switch_on_the_state_is_not_stepped_over(rtol):
             np.testing.assert_allclose(found, expected.y[1], rtol=max(3 * rtol, 1e-9))
 
 
+INCIDENCES = [
+    lambda i, xp: i**0.95,
+    lambda i, xp: i * xp.exp(-100 * i),
+    lambda i, xp: xp.log1p(50 * i) / 50,
+    lambda i, xp: i / (1 + (100 * i) ** 4),
+]
+SEASONS = [
+    lambda angle, xp: xp.exp(xp.sin(angle)),
+    lambda angle, xp: xp.sqrt(1.001 + xp.sin(angle)),
+    lambda angle, xp: 0.3 + 2 * xp.sin(angle / 2) ** 12,
+    lambda angle, xp: 1 + 0.7 * xp.tanh(20 * xp.sin(angle)),
+]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_smooth_models_match_scipy(seed):
+    rng = np.random.default_rng(seed)
+    incidence, season = INCIDENCES[seed], SEASONS[rng.integers(4)]
+    ranges = {"beta": (-1, 0), "sigma": (-1, 0.5), "waning": (-3, -2), "initial_I": (-7, -2)}
+    columns = {name: 10 ** rng.uniform(*ends, 6) for name, ends in ranges.items()}
+
+    def force(t, i, beta, xp):
+        return beta * season(2 * np.pi * t / 365, xp) * incidence(i, xp)
+
+    def flows(t, y, p):
+        return [
+            dj.infection("S", "E", force(t, y.I, p.beta, jnp), name="cases"),
+            dj.transition("E", "I", p.sigma),
+            dj.transition("I", "R", 0.15),
+            dj.transition("R", "S", p.waning),
+        ]
+
+    def by_hand(t, y, beta, sigma, waning):
+        new, onset, lost = force(t, y[2], beta, np) * y[0], sigma * y[1], waning * y[3]
+        return [lost - new, new - onset, onset - 0.15 * y[2], 0.15 * y[2] - lost, new]
+
+    start, params = {"S": 0.8, "E": 0, "I": 0, "R": 0.2}, {"beta": 0, "sigma": 0, "waning": 0}
+    model = dj.Model("smooth", flows, compartments=start, params=params, period=365)
+    ds = dj.sweep(model, dj.points(columns), days=730, outputs=["final_I", "total_cases"])
+    for i, (*args, seeds) in enumerate(zip(*columns.values(), strict=True)):
+        options = {"args": args, "rtol": 1e-11, "atol": 1e-40, "first_step": 1e-6, "max_step": 2}
+        end = solve_ivp(by_hand, (0, 730), [0.8, 0, seeds, 0.2, 0], "DOP853", **options).y[:, -1]
+        np.testing.assert_allclose([ds.final_I[i], ds.total_cases[i]], end[[2, 4]], rtol=1e-5)
+
+
 def test_a_chain_longer_than_the_series_fills_as_a_poisson_law():
     names = [f"X{i}" for i in range(15)]
     model = dj.Model(

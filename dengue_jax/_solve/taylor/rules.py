@@ -176,7 +176,7 @@ _RULES: dict[str, Callable[..., Operand]] = {
     "square": lambda tape, _, x: tape.product(x, x),
     "integer_pow": lambda tape, equation, x: _whole_power(tape, x, equation.params["y"]),
     "pow": _power,
-    "sqrt": _root(1 / 2),
+    "sqrt": lambda tape, _, x: tape.square_root(x),
     "rsqrt": _root(-1 / 2),
     "cbrt": _root(1 / 3),
     "sin": _wave,

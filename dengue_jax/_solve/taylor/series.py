@@ -64,6 +64,10 @@ def total(terms: Iterable[Term]) -> Term:
     return reduce(lax.add, present) if present else None
 
 
+def _less(a: Term, b: Term) -> Term:
+    return total([a, b if b is None else lax.neg(b)])
+
+
 def times(a: Term, b: Term, product: Product = lax.mul) -> Term:
     return None if a is None or b is None else product(a, b)
 
@@ -106,7 +110,8 @@ class Tape:
     def convolution(self, a: Series, b: Series, k: int, low: int, product: Product) -> Term:
         """The sum of the products of term j of `a` and term k - j of `b`, for j from `low`."""
         if a is b and product is lax.mul:  # each product but the middle one comes twice
-            twice = (times(term(a, j), term(a, k - j)) for j in reversed(range((k + 1) // 2)))
+            lower_half = reversed(range(low, (k + 1) // 2))
+            twice = (times(term(a, j), term(a, k - j)) for j in lower_half)
             middle = None if k % 2 else times(term(a, k // 2), term(a, k // 2))
             return total([middle, scaled(total(twice), 2)])
         # In this order few of the additions wait for term k, which is the last to be known.
@@ -129,7 +134,7 @@ class Tape:
             if k == 0:
                 return lax.div(first(a), first(b))
             known = self.convolution(b, result, k, 1, lax.mul)
-            return times(total([term(a, k), known if known is None else lax.neg(known)]), inverse)
+            return times(_less(term(a, k), known), inverse)
 
         result = self.add(rule, math.inf)
         return result
@@ -156,6 +161,20 @@ class Tape:
                 return value
             change = self.convolution(relative, result, k, 1, lax.mul)
             return scaled(change, exponent / self.number(k))
+
+        result = self.add(rule, math.inf)
+        return result
+
+    def square_root(self, x: Series) -> Series:
+        """A quarter of the work of a `power`."""
+        value = lax.sqrt(first(x))
+        inverse = 0.5 / value
+
+        def rule(k: int) -> Term:
+            if k == 0:
+                return value
+            known = self.convolution(result, result, k, 1, lax.mul)  # without the new term
+            return times(_less(term(x, k), known), inverse)
 
         result = self.add(rule, math.inf)
         return result
