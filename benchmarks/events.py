@@ -44,16 +44,19 @@ def optimal_schedule():
     return ["an optimal schedule of 52 weeks, with compiling", f"{took:.1f} s", "under 5 s"]
 
 
-def twelve_events():
+def twelve_events(solver):
     monthly = dj.event(fog, start=15, every=30, count=12)
     fogged = MODEL.with_events({"kill": KILL}, fog=monthly)
-    plain_steps, steps = (swept(x, outputs="steps").steps.mean() for x in (MODEL, fogged))
-    calls = [lambda x=x: swept(x) for x in (MODEL, fogged)]
+    plain_steps, steps = (
+        swept(x, outputs="steps", solver=solver).steps.mean() for x in (MODEL, fogged)
+    )
+    calls = [lambda x=x: swept(x, solver=solver) for x in (MODEL, fogged)]
     plain, timed = best_seconds(*calls, repeats=4)  # the first round compiles
     result = (
         f"{timed / plain:.2f} times the time, in {float(steps / plain_steps):.2f} times the steps"
     )
-    return ["the main job with twelve timed events", result, "at most 1.5"]
+    result += f"; {1e6 * timed / (3 * SIZE**2):.1f} us a point"
+    return [f"the main job with twelve timed events, {solver}", result, "at most 1.5"]
 
 
 def sir_with_diffrax():
@@ -120,4 +123,8 @@ def a_trigger():
     return ["a triggered event, against diffrax's under vmap", result, "at least 20"]
 
 
-report("events", ["job", "result", "target"], [optimal_schedule(), twelve_events(), a_trigger()])
+report(
+    "events",
+    ["job", "result", "target"],
+    [optimal_schedule(), *map(twelve_events, ("auto", "tsit5")), a_trigger()],
+)
