@@ -17,6 +17,7 @@ from jax.extend.core import Literal
 
 from .._errors import InputError
 from .._model.jaxprs import apply
+from .._tracing import CALLS, body_of
 from .._types import Equation, Jaxpr
 
 
@@ -44,7 +45,6 @@ _DOMAINS = {
     "log1p": (-1.0, math.inf),
 }
 _INDEXED = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}  # where the indices start
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
 def ceilings(function: Callable[[Array], Sequence[Array]], start: Array, end: Array) -> list[Array]:
@@ -100,8 +100,8 @@ def _through(equation: Equation, operands: list[Value]) -> Sequence[Value]:
         return list(map(Range, apply(equation, lows), apply(equation, highs)))
     if name in _FALLING:
         return [Range(operation(*highs), operation(*lows))]
-    if name in _CALLS:
-        return _ranges(params[_CALLS[name]], operands)
+    if name in CALLS:
+        return _ranges(body_of(equation), operands)
     if name == "cond":
         branches = [_ranges(branch, operands[1:]) for branch in params["branches"]]
         return [_chosen(None, operands[0], *cases) for cases in zip(*branches, strict=True)]

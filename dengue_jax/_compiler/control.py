@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import Jaxpr as OpenJaxpr
 from jax.extend.core import jaxprs_in_params
 
-from .._tracing import IN_OUR_COMPILER, ONLY_FOR_XLA, PROGRESS
+from .._tracing import CALLS, IN_OUR_COMPILER, ONLY_FOR_XLA, PROGRESS
 from .._types import Jaxpr
 from .elementwise import COSTS, maximum, minimum
 from .elementwise import RULES as _ELEMENTWISE
@@ -309,8 +309,7 @@ RULES: dict[str, Callable[..., list[Value]]] = {
     "cond": _cond,
     "name": _named,
     "custom_linear_solve": _linear_solve,
-    **dict.fromkeys(["jit", "remat2", "checkpoint"], _call("jaxpr")),
-    **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], _call("call_jaxpr")),
+    **{name: _call(key) for name, key in CALLS.items()},
     **dict.fromkeys(
         ["copy", "stop_gradient", "optimization_barrier", "stage", "device_put"], _pass_on
     ),

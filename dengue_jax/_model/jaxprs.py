@@ -197,7 +197,7 @@ def _propagate(closed: Jaxpr, inputs: list[np.ndarray], visit: Visit | None) -> 
             for arg in args:
                 mark = mark | (arg if name in _ELEMENTWISE and is_small else _union(arg))
             results = [mark] * len(equation.outvars)
-        for var, result in zip(equation.outvars, results, strict=True):
+        for var, result in zip(atoms[len(args) :], results, strict=True):
             marks[var] = _filled(var.aval.shape, result)
     return [read(atom) for atom in jaxpr.outvars]
 

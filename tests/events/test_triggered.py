@@ -27,7 +27,7 @@ def test_every_solver_agrees_with_scipy(options, accuracy):
     alarms = [0.02, 0.05, 0.9]
     ds = dj.sweep(reactive, {"alarm": alarms}, days=100, outputs=[*FINALS, "peak_I"], **options)
     expected = [reactive_by_hand(alarm=alarm) for alarm in alarms]
-    assert_allclose(ds[FINALS].to_array().T, expected, accuracy)
+    assert_allclose(ds[FINALS].to_dataarray().T, expected, accuracy)
     assert_allclose(ds.peak_I[:2], alarms[:2], accuracy)
 
 
@@ -83,7 +83,7 @@ def test_a_trigger_on_time_with_a_count_and_a_twin():
     twin = dj.event(lambda t, y, p: {"X": y.X + 1000}, when=weekly)
     model = counter(weekly, count=3).with_events(twin=twin)
     ds = dj.sweep(model, {"alarm_count": [0, 3, 99]}, outputs=["final_N", "final_T", "final_X"])
-    assert_allclose(ds.to_array()[:3], [[0, 3, 52], [-1, 17, 360], [52_365] * 3])
+    assert_allclose(ds.to_dataarray()[:3], [[0, 3, 52], [-1, 17, 360], [52_365] * 3])
 
 
 def test_a_bouncing_ball_ends_with_a_status_when_its_bounces_pile_up():
@@ -126,7 +126,7 @@ def test_first_days_and_their_gradients():
     assert_allclose(ds.first_day_over, [0, *days, np.nan], 1e-5)
     slopes = 10 * np.exp(days / 10) / (1 - days / 10)
     assert_allclose(ds.first_day_over_gradient_level, [0, *slopes, np.nan], 1e-2)
-    assert_allclose(ds[outputs[2:]].to_array()[:, 0], [0, 0, 12.5, 1], atol=1e-9)
+    assert_allclose(ds[outputs[2:]].to_dataarray()[:, 0], [0, 0, 12.5, 1], atol=1e-9)
     assert (ds.status == 0).all()
 
 

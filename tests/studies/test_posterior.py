@@ -176,7 +176,7 @@ def test_a_phase_at_the_new_year_and_a_sweep_of_the_draws():
 def test_arviz_reads_the_result_and_agrees(draws):
     with warnings.catch_warnings(action="ignore"):  # it announces its next version
         az = pytest.importorskip("arviz")
-        summary = az.summary(draws, round_to="none").loc[["k", "initial_X"]]
+        summary = az.summary(draws.copy(), var_names=["k", "initial_X"], round_to="none")
     np.testing.assert_allclose(summary["mean"], [draws["k"].mean(), draws["initial_X"].mean()])
     np.testing.assert_allclose(summary["r_hat"], draws["r_hat"], rtol=1e-6)
     np.testing.assert_allclose(summary["ess_bulk"], draws["ess"], rtol=0.02)

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Literal, Var
+from jax.extend.core import Literal, Var
 
 from ..._model.jaxprs import apply, kind_of
+from ..._tracing import CALLS, body_of, plain_jaxpr
 from ..._types import Equation, Jaxpr, Number
 from . import spans
 from .equivalents import EQUIVALENTS, unrolled
@@ -28,10 +29,6 @@ _TIMES_ITSELF = 3.0  # under a root, a logarithm or a division
 _FAR_TAIL = 30.0
 _OVERFLOW = 750.0
 
-_CALLS = {
-    **dict.fromkeys(["jit", "remat2", "checkpoint"], "jaxpr"),
-    **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
-}
 _REARRANGING = frozenset(
     "broadcast_in_dim reshape squeeze transpose rev slice concatenate stack unstack split tile pad "
     "dynamic_slice dynamic_update_slice gather scatter copy stop_gradient convert_element_type "
@@ -81,17 +78,19 @@ class Window:
     def _as(
         self, function: Callable[..., object], operands: list[Span], wanted: list[bool]
     ) -> list[Span]:
-        shapes = [jax.ShapeDtypeStruct(jnp.shape(x.value), x.value.dtype) for x in operands]
-        return self.follow(jax.make_jaxpr(function)(*shapes), operands, wanted)
+        return self.follow(jax.make_jaxpr(function)(*_shapes(operands)), operands, wanted)
 
     def _apply(self, equation: Equation, operands: list[Span], wanted: list[bool]) -> list[Span]:
         name, params = equation.primitive.name, equation.params
         uses_time = any(Trait.TIME in x.traits for x in operands)
-        if name in _CALLS and uses_time:
-            return self.follow(_body(equation), operands, wanted)
+        if name in CALLS and uses_time:
+            return self.follow(body_of(equation), operands, wanted)
         moves = any(x.moves for x in operands)
         if moves and name in EQUIVALENTS:
             return self._as(partial(EQUIVALENTS[name], **params), operands, wanted)
+        if moves and name == "call_hi_primitive":  # newer JAX holds a search as one operation
+            expanded, _ = plain_jaxpr(lambda *args: apply(equation, args), *_shapes(operands))
+            return self.follow(expanded, operands, wanted)
         if moves and name == "scan" and (function := unrolled(equation)):
             return self._as(function, operands, wanted)
         if name == "pow" and operands[1].moves:
@@ -232,9 +231,8 @@ class Window:
         return spans.limited(result, x, stride, self.width)
 
 
-def _body(call: Equation) -> Jaxpr:
-    inner = call.params[_CALLS[call.primitive.name]]
-    return inner if hasattr(inner, "consts") else ClosedJaxpr(inner, ())
+def _shapes(operands: list[Span]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(jnp.shape(x.value), x.value.dtype) for x in operands]
 
 
 def _with_bounds(jaxpr: Jaxpr, wanted: Sequence[bool]) -> set[Var]:
@@ -242,9 +240,9 @@ def _with_bounds(jaxpr: Jaxpr, wanted: Sequence[bool]) -> set[Var]:
     found = {var for var in compress(jaxpr.jaxpr.outvars, wanted) if isinstance(var, Var)}
     for equation in reversed(jaxpr.eqns):
         name, wanted = equation.primitive.name, [var in found for var in equation.outvars]
-        if name in _CALLS:
-            inner = _with_bounds(_body(equation), wanted)
-            needs = [var in inner for var in _body(equation).jaxpr.invars]
+        if name in CALLS:
+            inner = _with_bounds(body_of(equation), wanted)
+            needs = [var in inner for var in body_of(equation).jaxpr.invars]
         elif name == "div":
             needs = [any(wanted), True]
         else:
@@ -260,7 +258,7 @@ def always_followed(equation: Equation) -> bool:
     usual = (
         "div integer_pow pow sqrt log sin cos exp lt le gt ge eq ne and or not floor lt_to le_to"
     )
-    known = {*_CALLS, *EQUIVALENTS, *_LINEAR, *_REARRANGING, *_SIGMOIDS, *usual.split()}
+    known = {*CALLS, *EQUIVALENTS, *_LINEAR, *_REARRANGING, *_SIGMOIDS, *usual.split()}
     return equation.primitive.name in known
 
 

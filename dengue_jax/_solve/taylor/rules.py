@@ -12,6 +12,7 @@ from jax.extend.core import Literal
 
 from ..._model.jaxprs import Atom, apply
 from ..._model.roots import NOT_BELOW_ZERO
+from ..._tracing import CALLS, body_of
 from ..._types import Equation, Jaxpr
 from .series import Operand, Series, Tape, Term, degree, first, length, term, zero_like
 
@@ -21,12 +22,6 @@ _LINEAR = frozenset(
     "reduce_sum reshape rev scatter scatter-add select_n slice split squeeze stack transpose "
     "unstack".split()
 )
-_CALLS = {
-    "jit": "jaxpr",
-    "pjit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-}
 
 
 class NotSmooth(Exception):
@@ -56,8 +51,8 @@ def _results(tape: Tape, equation: Equation, operands: list[Operand]) -> Sequenc
         return apply(equation, operands)
     if equation.params.get("name") == NOT_BELOW_ZERO:
         return operands  # a series has no stages, and with a root the end of its step is checked
-    if name in _CALLS:
-        return carry(tape, equation.params[_CALLS[name]], operands)
+    if name in CALLS:
+        return carry(tape, body_of(equation), operands)
     if name == "convert_element_type" and equation.params["new_dtype"] == first(operands[0]).dtype:
         return operands
     if name in _LINEAR:

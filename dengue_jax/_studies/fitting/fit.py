@@ -224,7 +224,9 @@ def _warn_of_doubts(model: Model, problem: Problem) -> None:
         return
     warn_of_cut_seasons(data.reports)
     is_reported = ~np.isnan(seasons.by_column(seasons.observed)).all(1)
-    first = np.fmin.reduce(np.where(is_reported, seasons.labels["start"], np.datetime64("NaT")), 1)
+    first = np.fmin.reduce(
+        np.where(is_reported, seasons.labels["start"], np.datetime64("NaT", "s")), 1
+    )
     if (late := first - seasons.labels["day_zero"] > np.timedelta64(_LATE, "D")).any():
         warn(
             f"Each run starts on 1 January, but the reports begin over {_LATE} days later in "

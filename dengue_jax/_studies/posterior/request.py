@@ -116,5 +116,5 @@ def _spread(data: Observations, column: int) -> np.ndarray:
     seasons = data.seasons
     reports = np.ma.array(seasons.observed, mask=~seasons.used)
     reports = np.ma.asarray(seasons.by_column(reports)[:, column])
-    sd, size = reports.std(1).filled(0), abs(reports).max(1).filled(0)
+    sd, size = np.ma.filled(reports.std(1), 0), np.ma.filled(abs(reports).max(1), 0)
     return np.select([sd > 0, size > 0], [sd, size], 1)

@@ -134,10 +134,10 @@ class _Mover:
             trial, odds = position.copy(), np.zeros(size)
             for half, other, mixture in zip(halves, others, mixtures, strict=True):
                 here, fresh = trial[half], is_fresh[half]
-                drawn = mixture.draw(fresh.sum(), rng)
+                drawn = mixture.draw(int(fresh.sum()), rng)
                 odds[half][fresh] = mixture.log_density(here[fresh]) - mixture.log_density(drawn)
                 here[fresh] = drawn
-                here[~fresh] += differences(other, (~fresh).sum(), self._scale, rng)
+                here[~fresh] += differences(other, int((~fresh).sum()), self._scale, rng)
             trial[(np.abs(trial - centre)[:, self._wraps] > 0.5).any(1)] = np.nan
 
             there = yield trial

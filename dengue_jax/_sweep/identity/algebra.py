@@ -15,6 +15,7 @@ from typing import Any, cast
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from ..._tracing import CALLS, body_of
 from ..._types import Equation
 from .numbers import PRIME, constants, divide, symbol, unsigned
 
@@ -22,7 +23,6 @@ Numbers = np.ndarray  # of Python integers
 
 _HALF = divide(1, 2)
 _LARGEST_POWER = 1000  # a residue below this is a small whole number, and not one by chance
-_CALLS = frozenset("jit pjit closed_call custom_jvp_call custom_vjp_call checkpoint remat2".split())
 _FUNCTIONS = frozenset(
     "log log1p sqrt cbrt sin cos tan tanh sinh cosh asin acos atan atan2 erf erfc lgamma sign "
     "floor ceil rem is_finite".split()
@@ -147,8 +147,8 @@ class Algebra:
 
     def _apply(self, equation: Equation, args: list[Numbers]) -> Numbers | list[Numbers]:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS and (inner := params.get("jaxpr", params.get("call_jaxpr"))) is not None:
-            return self.run(inner, args)
+        if name in CALLS:
+            return self.run(body_of(equation), args)
         if name in _MOVES:
             return _MOVES[name](params, *args)
         if name == "convert_element_type" and _keeps_its_value(equation):
