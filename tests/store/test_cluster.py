@@ -49,7 +49,8 @@ TWENTY_BLOCKS = {"b": np.linspace(0.2, 0.4, 5120)}
 
 
 def listening(processes):
-    connections = (x for process in processes for x in process.net_connections())
+    method = "net_connections" if psutil.version_info >= (6,) else "connections"
+    connections = (x for process in processes for x in getattr(process, method)())
     return {x.laddr for x in connections if x.status == psutil.CONN_LISTEN}
 
 
@@ -171,7 +172,8 @@ def test_the_command_takes_a_scheduler(client, tmp_path, capsys, solved):
 def test_the_cluster_script_sends_its_own_model_to_workers(client, tmp_path):
     script = shutil.copy(ROOT / "sweeps/cluster_sweep.py", tmp_path)  # it defines it in __main__
     options = ["--size", "7", "--days", "200", "--scheduler", client.scheduler.address]
-    with python("-W", "error", script, *options, cwd=tmp_path) as process:
+    strict = ["-W", "error", "-W", "ignore:'"]  # old matplotlib calls pyparsing by its old 'names'
+    with python(*strict, script, *options, cwd=tmp_path) as process:
         printed, errors = process.communicate(timeout=PATIENCE)
     assert (process.returncode, errors) == (0, "")
     result = dj.open(tmp_path / "results/cluster_sweep.zarr")

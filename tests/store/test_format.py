@@ -35,6 +35,7 @@ def test_format_1_opens_with_its_recorded_values(opener):
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_chunks_are_byte_for_byte_those_that_zarr_writes(tmp_path, dtype):
+    pytest.importorskip("numcodecs", "0.16")  # with an older one, zarr does not shuffle the bytes
     result = sweep(path := tmp_path / "run.zarr", dtype=dtype).load()
     ours = contents(path)
     for name, values in result.variables.items():
