@@ -68,7 +68,9 @@ for k in (1, 2):
     near = (gaps < 1.5).any(axis=1).sum()
     print(f"{near} of {len(seen)} borders of periods {k} and {2 * k} lie on a doubling curve")
 
-onset = line.epsilon.where((line.period == 0) & (line.lyapunov > 0)).min().item()
+clearly = 3 / (horizon["days"] - horizon["burn_in"])  # an exponent that is more than scatter
+onset = line.epsilon.where((line.period == 0) & (line.lyapunov > clearly)).min().item()
 print(f"at beta_h = 0.5 the first chaotic run has epsilon = {onset:.3f}")
-print(f"{float(((plane.period == 0) & (plane.lyapunov > 0)).mean()):.0%} of the plane is chaotic")
+chaotic = (plane.period == 0) & (plane.lyapunov > clearly)
+print(f"{float(chaotic.mean()):.0%} of the plane is chaotic")
 print(f"figures: {args.out / 'seasonal_orbits.png'}, {args.out / 'seasonal_map.png'}")

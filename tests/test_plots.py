@@ -97,6 +97,14 @@ def test_an_orbit_diagram_has_the_exponent_below_it_per_year():
     np.testing.assert_allclose(bottom.lines[1].get_ydata(), [-1, 2])
 
 
+def test_the_cycles_of_a_short_run_are_not_mapped_as_chaos():
+    grid = {"phi": [0.2, 0.25, 0.3], "alpha": np.array([2, 2.01]) / 365}  # stable cycles
+    options = {"days": 250 * 365, "burn_in": 200 * 365, "outputs": ["period", "lyapunov"]}
+    ds = dj.sweep(dj.models.two_strain, grid, **options)
+    assert ds.lyapunov.max() > 0.01 / 365
+    assert [x.get_text() for x in dj.plot.chaos_map(ds).get_legend().texts] == ["no period found"]
+
+
 def test_a_chaos_map_tells_chaos_from_an_unsettled_run():
     period, exponent = [[-1, 2, 9], [0, 0, np.nan]], [[-1, -1, -1], [1e-3, -1e-3, np.nan]]
     ds = xr.Dataset(

@@ -168,13 +168,15 @@ def _runs(
 ) -> "xr.Dataset":
     import numpy as np
 
+    from ..plot._long_run import chaotic_above
+
     result = _sweep(args, model, axes, shown, store=args.store, overwrite=args.overwrite)
     periods, counts = np.unique(result.period.values[result.status.values == 0], return_counts=True)
     names = {-1: "dies out", 0: "no period found"}
     rows = [
         [names.get(x, f"period {x:.0f}"), f"{n:,}"] for x, n in zip(periods, counts, strict=True)
     ]
-    rows.append(["positive exponent", f"{int((result.lyapunov > 0).sum()):,}"])
+    rows.append(["positive exponent", f"{int((result.lyapunov > chaotic_above(result)).sum()):,}"])
     print(table(["long-run behaviour", "points"], rows))
     return result
 

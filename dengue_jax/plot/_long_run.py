@@ -1,5 +1,6 @@
 """Figures of long-run behaviour."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,8 @@ _CLASSES = {
     "no period found": "#969696",
     "failed": "#000000",
 }
-_CHAOTIC_ABOVE = 0.01 / 365  # per day; a quasi-periodic run's estimate scatters about zero
+# The exponent of a cycle or a torus scatters about zero, and more so in a short run.
+_CHAOTIC_ABOVE, _FEWEST_E_FOLDS = 0.01 / 365, 3  # per day; over the run
 
 
 def orbit_diagram(
@@ -93,12 +95,19 @@ def orbit_diagram(
     return ax
 
 
+def chaotic_above(result: xr.Dataset) -> float:
+    """The least Lyapunov exponent that is clear of zero, in runs of this length."""
+    recipe = json.loads(result.attrs.get("recipe", "{}"))
+    days = recipe.get("days", np.inf) - recipe.get("burn_in", 0)
+    return max(_CHAOTIC_ABOVE, _FEWEST_E_FOLDS / days)
+
+
 def chaos_map(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """The ``period`` over two parameters. Chaos is marked if the result holds ``lyapunov``."""
     result, data = as_map(result, "period")
     period, names = data.values, list(_CLASSES)
     exponent = companion(result, "lyapunov", data)
-    growing = False if exponent is None else exponent > _CHAOTIC_ABOVE
+    growing = False if exponent is None else exponent > chaotic_above(result)
     classes = np.select(
         [np.isnan(period), period < 0, period > 0, (period == 0) & growing],
         [names.index("failed"), 0, np.minimum(period, 7), names.index("chaotic")],
