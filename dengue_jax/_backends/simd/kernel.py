@@ -10,6 +10,7 @@ import numpy as np
 from ..._compiler.llvm import STOP, Emitter
 from ..._compiler.lowering import lower
 from ..._compiler.optimise import step_cost
+from ..._compiler.pauses import long_loops, pass_cost
 from ..._types import Jaxpr, Shape
 from ..kernel import Arrays, Tick
 from ..threads import interruptibly, run_together
@@ -19,6 +20,7 @@ from .native import NativeFunction, Target, host, object_code
 # doubled. With eight lanes it measured no faster, and more lanes wait for the slowest.
 _LARGEST_STEP_FOR_TWO_VECTORS = 700
 _CACHE_LINE = 64
+_QUICKER_THAN_A_THREAD = 100_000  # operations; Newton's method makes thousands of such calls
 
 
 class Operand(NamedTuple):
@@ -41,6 +43,7 @@ class Program(NamedTuple):
     width: int
     scratch_bytes: int
     flops_per_step: int
+    operations: int | None  # the most for one vector, if no loop makes that unknown or large
 
     @classmethod
     def of(cls, jaxpr: Jaxpr, shared: Collection[int], target: Target) -> "Program":
@@ -57,9 +60,9 @@ class Program(NamedTuple):
         )
         by_point = tuple(i in module.by_point for i in range(len(outputs)))
         code = interruptibly(lambda: object_code(module.text, target))
-        return cls(
-            code, inputs, outputs, tuple(shared), by_point, width, module.scratch_bytes, flops
-        )
+        whole = None if long_loops(graph.root) else pass_cost(graph.root)
+        sizes = width, module.scratch_bytes, flops, whole
+        return cls(code, inputs, outputs, tuple(shared), by_point, *sizes)
 
     def as_bytes(self) -> bytes:
         return json.dumps(self[1:]).encode() + b"\n" + self.code
@@ -67,11 +70,9 @@ class Program(NamedTuple):
     @classmethod
     def from_bytes(cls, content: bytes) -> "Program":
         head, _, code = content.partition(b"\n")
-        *operands, shared, by_point, width, scratch_bytes, flops = json.loads(head)
-        inputs, outputs = (tuple(Operand(tuple(x), y) for x, y in each) for each in operands)
-        return cls(
-            code, inputs, outputs, tuple(shared), tuple(by_point), width, scratch_bytes, flops
-        )
+        inputs, outputs, shared, by_point, *sizes = json.loads(head)
+        inputs, outputs = (tuple(Operand(tuple(x), y) for x, y in xs) for xs in (inputs, outputs))
+        return cls(code, inputs, outputs, tuple(shared), tuple(by_point), *sizes)
 
 
 class SimdKernel:
@@ -114,12 +115,15 @@ class SimdKernel:
             arrays: list = [inputs, outputs, scratch, next_point, columns, results]
             self._native.call(*(array.ctypes.data for array in arrays[:4]), padded)
 
-        threads = min(threads, padded // self.width)
-        run_together(
-            [work] * threads,
-            stop=lambda: next_point.fill(padded),
-            tick=lambda: tick(min(max(int(next_point[0]) - threads * self.width, 0), count)),
-        )
+        threads = min(threads, vectors := padded // self.width)
+        if program.operations is not None and program.operations * vectors < _QUICKER_THAN_A_THREAD:
+            work()
+        else:
+            run_together(
+                [work] * threads,
+                stop=lambda: next_point.fill(padded),
+                tick=lambda: tick(min(max(int(next_point[0]) - threads * self.width, 0), count)),
+            )
         return [
             (flat.reshape(padded, -1) if by_point else flat.reshape(-1, padded).T)[:count].reshape(
                 count, *operand.shape
