@@ -17,7 +17,7 @@ from .jaxprs import all_equations, evaluate, kind_of
 # The slope at zero, and a size that no other derivative reaches.
 _SLOPE = {"float64": 1e200, "float32": 1e28}
 _STEEP = {"float64": 1e100, "float32": 1e16}
-NOT_BELOW_ZERO = "not_below_zero"  # the name of that function's call in a jaxpr
+NOT_BELOW_ZERO = "dengue_jax_not_below_zero"  # its call's name in a jaxpr, unlike any of a user's
 
 
 def is_root(equation: Equation) -> bool:
@@ -28,10 +28,13 @@ def is_root(equation: Equation) -> bool:
     return equation.primitive.name in ("sqrt", "cbrt")
 
 
-@jax.jit
-def not_below_zero(x: Array) -> Array:
+def _floored(x: Array) -> Array:
     """A stage of a step may stray just below zero, where a root is undefined."""
     return jnp.where(x < 0, 0, x)
+
+
+_floored.__name__ = NOT_BELOW_ZERO
+not_below_zero = jax.jit(_floored)
 
 
 def with_finite_slopes(jaxpr: Jaxpr, args: Scalars) -> list[Array]:

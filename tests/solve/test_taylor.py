@@ -285,6 +285,21 @@ def test_roots_take_the_series_until_a_compartment_is_empty(backend):
     assert (ds.steps == plain.steps).values.tolist() == [[False, True]] * 2
 
 
+def test_a_users_own_floor_is_not_taken_for_ours():
+    @jax.jit
+    def not_below_zero(x):
+        return jnp.maximum(x, 0)
+
+    model = dj.Model.from_vector_field(
+        "floored",
+        lambda t, y, p: {"x": -p.k, "z": not_below_zero(y.x)},
+        compartments={"x": 1, "z": 1},
+        params={"k": 1},
+    )
+    ds = dj.sweep(model, {"k": [1]}, days=3, outputs=["final_z"])
+    assert ds.final_z.item() == pytest.approx(1.5, rel=1e-4)
+
+
 def test_a_series_does_not_carry_a_root_through_zero():
     """The tank drains as (1 - t / 2)^2, a series that would go on to fill it again."""
     model = dj.Model(
