@@ -1,5 +1,6 @@
 """What a result holds, described without its values."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,6 +8,11 @@ from typing import Any
 import numpy as np
 
 STATUS = "status"
+
+
+def recipe_in(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """The settings that a sweep recorded. Empty for a result that is not a sweep's."""
+    return json.loads(attrs.get("recipe", "{}"))
 
 
 @dataclass(frozen=True)

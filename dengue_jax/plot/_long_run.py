@@ -1,6 +1,5 @@
 """Figures of long-run behaviour."""
 
-import json
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from .._errors import InputError
+from .._variables import recipe_in
 from ._common import (
     along,
     as_map,
@@ -97,7 +97,7 @@ def orbit_diagram(
 
 def chaotic_above(result: xr.Dataset) -> float:
     """The least Lyapunov exponent that is clear of zero, in runs of this length."""
-    recipe = json.loads(result.attrs.get("recipe", "{}"))
+    recipe = recipe_in(result.attrs)
     days = recipe.get("days", np.inf) - recipe.get("burn_in", 0)
     return max(_CHAOTIC_ABOVE, _FEWEST_E_FOLDS / days)
 

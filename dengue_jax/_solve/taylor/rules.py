@@ -16,6 +16,8 @@ from ..._tracing import CALLS, body_of
 from ..._types import Equation, Jaxpr
 from .series import Operand, Series, Tape, Term, degree, first, length, term, zero_like
 
+Slope = Callable[[Tape, Series, Series], Series]  # makes the derivative of y = f(x) from x and y
+
 # These are linear in their operands of floating type, whatever their indices or conditions.
 _LINEAR = frozenset(
     "broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice gather neg pad "
@@ -122,14 +124,10 @@ def _power(tape: Tape, equation: Equation, x: Operand, power: Operand) -> Operan
     value = lax.pow(first(x), first(power))
     if isinstance(x, Series) and not isinstance(power, Series):
         return tape.power(value, x, power.astype(value.dtype))
-    logarithm = _logarithm(tape, x) if isinstance(x, Series) else lax.log(x)
+    logarithm: Operand = lax.log(first(x))
+    if isinstance(x, Series):
+        logarithm = _with_slope(tape, first(logarithm), x, _inverse)
     result: Series = tape.function(value, tape.product(power, logarithm), lambda: result)
-    return result
-
-
-def _logarithm(tape: Tape, x: Series) -> Series:
-    result = tape.function(lax.log(first(x)), x, lambda: inverse)
-    inverse = tape.quotient(_one(x), x)
     return result
 
 
@@ -145,15 +143,19 @@ def _wave(tape: Tape, equation: Equation, x: Series) -> Series:
     return sine if equation.primitive.name == "sin" else cosine
 
 
-def _function(slope_of: Callable[[Tape, Series, Series], Series]) -> Callable[..., Series]:
-    """The rule for y = f(x), given how to make its derivative from x and y."""
+def _with_slope(tape: Tape, value: Array, x: Series, slope_of: Slope) -> Series:
+    y = tape.function(value, x, lambda: slope)
+    slope = slope_of(tape, x, y)
+    return y
 
-    def rule(tape: Tape, equation: Equation, x: Series) -> Series:
-        y: Series = tape.function(apply(equation, [first(x)])[0], x, lambda: slope)
-        slope = slope_of(tape, x, y)
-        return y
 
-    return rule
+def _function(slope_of: Slope) -> Callable[..., Series]:
+    """The rule for y = f(x)."""
+    return lambda tape, equation, x: _with_slope(tape, apply(equation, [first(x)])[0], x, slope_of)
+
+
+def _inverse(tape: Tape, x: Series, _: Series) -> Series:
+    return tape.quotient(_one(x), x)
 
 
 def _one_minus(tape: Tape, x: Series) -> Series:
@@ -178,7 +180,7 @@ _RULES: dict[str, Callable[..., Operand]] = {
     "cos": _wave,
     "exp": _function(lambda tape, x, y: y),
     "expm1": _function(lambda tape, x, y: _sum(tape, y, _one(x))),
-    "log": lambda tape, _, x: _logarithm(tape, x),
+    "log": _function(_inverse),
     "log1p": _function(lambda tape, x, y: tape.quotient(_one(x), _sum(tape, x, _one(x)))),
     "tanh": _function(lambda tape, x, y: _one_minus(tape, tape.product(y, y))),
     "atan": _function(

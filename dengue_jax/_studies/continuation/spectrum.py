@@ -127,10 +127,14 @@ def _across_flow(factors: np.ndarray, flow: np.ndarray) -> np.ndarray:
 
 def _is_drowned(factors: np.ndarray, errors: np.ndarray) -> bool:
     """Whether a mode shrinks into the solver's error in one segment, and others blow that up."""
-    basis = np.linalg.qr(np.random.default_rng(0).normal(size=factors.shape[1:]))[0]
-    gains = np.abs([x.diagonal() for x in _iterated(factors, basis)[1]])
+    gains = np.abs([x.diagonal() for x in _iterated(factors, _any_basis(factors.shape[-1]))[1]])
     bounds = np.log(np.maximum(gains, errors[:, None])).sum(axis=0)
     return bool(np.any((gains < errors[:, None]).any(axis=0) & (bounds > _MATTERS)))
+
+
+def _any_basis(size: int) -> np.ndarray:
+    """An orthogonal one that lies along no mode."""
+    return np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
 
 
 def _iterated(factors: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -151,7 +155,7 @@ def log_multipliers(factors: np.ndarray) -> np.ndarray:
     logs, size = _of_product(list(factors)), factors.shape[-1]
     if size == 1 or logs.real.max() < _SWAMPS:
         return logs
-    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
+    basis = _any_basis(size)
     for _ in range(4):
         first, (basis, triangles) = basis, _iterated(factors, basis)
     turn = first.T @ basis

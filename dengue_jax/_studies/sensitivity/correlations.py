@@ -1,6 +1,5 @@
 """Partial rank correlations of an output with the parameters of a sweep."""
 
-import json
 import re
 
 import numpy as np
@@ -9,9 +8,9 @@ from scipy import stats
 
 from ..._errors import InputError, listing, unknown_name, warn
 from ..._point.settings import Settings
-from ..._store.layout import Json
 from ..._sweep.grid import POINT
 from ..._sweep.result import check_fits_in_memory
+from ..._variables import recipe_in
 from .variation import ROUNDING, by_parameter, check_is_real, in_elements, varying_elements
 
 # The error of a whole run, in units of the rtol that each step is held to.
@@ -102,7 +101,7 @@ def _checked_output(result: object, output: str) -> xr.DataArray:
         raise unknown_name("output", output, map(str, result.data_vars))
     data = result[output]
     check_is_real(output, data.dtype)
-    if data.sizes.get("replicate", 1) > 1 and "replicates" in _recipe(result):
+    if data.sizes.get("replicate", 1) > 1 and "replicates" in recipe_in(result.attrs):
         raise InputError(
             f"{output} has a value for each random run. Use a statistic over them, such as the "
             f"output {output}_mean."
@@ -131,14 +130,10 @@ def _parameters(data: xr.DataArray) -> list[str]:
     return names
 
 
-def _recipe(result: xr.Dataset) -> Json:
-    return json.loads(result.attrs.get("recipe", "{}"))
-
-
 def _noise(result: xr.Dataset, data: xr.DataArray) -> xr.DataArray:
     """The error to be expected in each value, from the tolerances that the sweep recorded."""
     name, single = str(data.name), data.dtype == np.float32
-    recipe, size = _recipe(result), abs(data.astype(float))
+    recipe, size = recipe_in(result.attrs), abs(data.astype(float))
     # A derivative that should be zero has an error in proportion to what was differentiated.
     base, _, parameter = name.partition("_gradient_")
     if "_elasticity_" in name:
