@@ -112,8 +112,8 @@ TOTALS = [
     for what in ("cases", "admissions")
 ]
 PRICED = {
-    "course": "final_courses_discounted",
-    "test": "final_tests_discounted",
+    "course": "discounted_courses",
+    "test": "discounted_tests",
     "case": "discounted_cases",
     "admission": "discounted_admissions",
 }

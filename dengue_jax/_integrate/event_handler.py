@@ -86,8 +86,11 @@ class EventHandler:
 
     def fire(
         self, s: Handling, t: Scalar, y: State, pieces: Pieces, landed: Array
-    ) -> tuple[Handling, State, Array, Scalar]:
-        """Make the jumps that are due. Also says whether there were any, and gives a status."""
+    ) -> tuple[Handling, State, Array | None, Array, Scalar]:
+        """Make the jumps that are due.
+
+        It also gives what they add to the integrals, whether there were any, and a status.
+        """
         soon = t + instant(t)
         is_timed = landed & ~s.unseen & (s.day <= soon)
         is_timed &= self._forcing_jump(t, pieces)[0] > soon
@@ -96,14 +99,15 @@ class EventHandler:
             for i, (event, due) in enumerate(zip(self.rules.events, s.events.due, strict=True))
         ]
         chosen = self.rules.flags(s.events, chosen)
-        events, new, status = self.rules.fire(s.events, chosen, t, self.system.split(y), pieces)
+        events, states, status = self.rules.fire(s.events, chosen, t, self.system.split(y), pieces)
         fired = any_of(chosen)
         pace = s.has_stepped & ~fired, s.first_step
         unseen = fired & self.shows_jumps
         s = Handling(
             events, *self.rules.next_timed(events), unseen, s.is_undefined, tuple(chosen), *pace
         )
-        return s, join(new), fired, jnp.where(s.is_undefined, Status.NOT_FINITE.value, status)
+        status = jnp.where(s.is_undefined, Status.NOT_FINITE.value, status)
+        return s, join(states[-1]), self.system.gained(t, states), fired, status
 
 
 def _kept_within(t: Scalar, low: Scalar, high: Scalar) -> Scalar:

@@ -140,14 +140,17 @@ class EventRules:
 
     def fire(
         self, state: EventState, chosen: Flags, t: Scalar, y: Arrays, pieces: Pieces
-    ) -> tuple[EventState, list[Array], Scalar]:
-        """Make the `chosen` jumps, each on the result of the last. It also gives a status."""
-        y, overdrawn = list(y), jnp.array(False)
+    ) -> tuple[EventState, list[list[Array]], Scalar]:
+        """Make the `chosen` jumps, each on the result of the last.
+
+        It gives `y` followed by the state after each event's turn, and a status.
+        """
+        states, overdrawn = [y := list(y)], jnp.array(False)
         for event, fires in zip(self.events, chosen, strict=True):
-            new, too_much = self._without_negatives(
+            y, too_much = self._without_negatives(
                 y, where(jnp.any(fires), list(event.jump(t, y, pieces, fires)), y)
             )
-            y, overdrawn = new, overdrawn | too_much
+            states, overdrawn = [*states, y], overdrawn | too_much
         # A campaign is counted when its trigger rises, and not at each round.
         counted = [state.due[i] if x.is_campaign else chosen[i] for i, x in enumerate(self.events)]
         state = state._replace(
@@ -160,7 +163,7 @@ class EventRules:
             most = _SPARE_FIRINGS + sum(math.prod(event.shape) for event in self.events)
             status = jnp.where(state.in_a_row > most, Status.ENDLESS_EVENT.value, status)
         is_undefined = any_of([~jnp.isfinite(x).all() for x in y])
-        return state, y, jnp.where(is_undefined, Status.NOT_FINITE.value, status)
+        return state, states, jnp.where(is_undefined, Status.NOT_FINITE.value, status)
 
     def _after_triggers(self, state: EventState, chosen: Flags, t: Scalar) -> EventState:
         fired = any_of([chosen[i] for i in self.triggered])

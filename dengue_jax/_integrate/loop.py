@@ -514,7 +514,12 @@ class Loop:
         watch, status = self.diagnosis.verdict(s.watch, moment)
         fired, dt = None, s.dt
         if handling is not None:
-            handling, y, fired, outcome = self.handler.fire(handling, s.t, y, s.pieces, landed)
+            handling, y, gain, fired, outcome = self.handler.fire(
+                handling, s.t, y, s.pieces, landed
+            )
+            if gain is not None:
+                gain = jnp.where(now & fired, gain, 0)
+                records = [o.jumped(r, gain) for o, r in zip(self.observers, records, strict=True)]
             is_sound = (status == Status.OK) | (status == STIFF)
             status = jnp.where(is_sound & (outcome != Status.OK), outcome, status)
             dt = jnp.where(fired, jnp.minimum(dt, handling.first_step), dt)

@@ -54,6 +54,12 @@ def model_system(
     def observed(t: Array, y: Arrays, pieces: Pieces) -> list[Array]:
         return weighted(means, t, lambda name: equations.observe(name, t, y, p, pieces))
 
+    def gained(t: Array, states: Sequence[Arrays]) -> Array | None:
+        if not any(equations.jumps_in(name.removeprefix(DISCOUNTED)) for name in flows):
+            return None
+        moved = weighted(flows, t, lambda name: equations.moved_by_events(name, states))
+        return join([*moved, *map(jnp.zeros, shapes_of(equations, means))])
+
     def field(t: Array, y: Arrays, pieces: Pieces) -> Arrays:
         amounts = equations.amounts(equations.rates(t, y, p, pieces), y)
         if equations.has_roots:
@@ -98,6 +104,7 @@ def model_system(
         checked_integrals=entries([*flows, *observables]),
         longest_step=longest_step(equations),
         events=events_at(equations, p),
+        gained=gained,
         nonstandard_step=nonstandard_step,
         shapes=shapes if any(shapes) else None,
         is_scenario=True,

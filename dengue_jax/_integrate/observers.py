@@ -55,6 +55,9 @@ class AfterBurnIn(Observer):
     def step(self, record: Tree, step: Step) -> Tree:
         return record[0], self.inner.step(record[1], step)
 
+    def jumped(self, record: Tree, gain: Array) -> Tree:
+        return record[0], self.inner.jumped(record[1], gain)
+
     def pause(self, record: Tree, t: Array, y: Array, now: Array) -> tuple[Tree, Array]:
         return where(now & record[0] & (t >= self.begin), self.start(t, y), record), y
 
@@ -82,6 +85,9 @@ class Totals(Observer):
 
     def step(self, record: Array, step: Step) -> Array:
         return jnp.where(step.accepted, _added(record, step.y1[-self.count :]), record)
+
+    def jumped(self, record: Array, gain: Array) -> Array:
+        return _added(record, gain)
 
 
 class Saved(NamedTuple):
@@ -131,3 +137,6 @@ class Saves(Observer):
         record = while_any(is_due, save, record)
         pending = jnp.where(step.accepted, _added(record.pending, step.y1[size:]), record.pending)
         return record._replace(pending=pending)
+
+    def jumped(self, record: Saved, gain: Array) -> Saved:
+        return record._replace(pending=_added(record.pending, gain))

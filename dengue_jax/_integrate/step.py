@@ -112,6 +112,10 @@ class Observer:
     def step(self, record: Tree, step: Step) -> Tree:
         return record
 
+    def jumped(self, record: Tree, gain: Array) -> Tree:
+        """After events have added `gain`, which may be zero, to the integrals."""
+        return record
+
     def pause(self, record: Tree, t: Scalar, y: State, now: Array) -> tuple[Tree, State]:
         """Called at every pause, not only at this observer's stops. It may rescale `y`."""
         return record, y

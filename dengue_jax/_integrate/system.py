@@ -60,6 +60,8 @@ class System:
     integral_scale: Callable[[Array, Array, Pieces], Array] | None = None
     # Their jumps take and give the states as `field` takes them.
     events: tuple[BoundEvent, ...] = ()
+    # What jumps add to the integrals, if they can, from the states that `EventRules.fire` gives.
+    gained: Callable[[Array, Sequence[Arrays]], Array | None] = lambda t, states: None
     starts_after_events: bool = False  # the first state has had those that fall on its own day
     # It is a model's own run, and not an analysis of one. Its path must not depend on what comes
     # later, such as stiffness, and each comparison of its state is the model's own switch.

@@ -64,6 +64,11 @@ def _sections(equations: Equations) -> list[Section]:
         ]
         for e in declared_edges(equations)
     ]
+    flows += [
+        [f"event {name}", x.compartment * (x.sign < 0), x.compartment * (x.sign > 0), x.name]
+        for name, event in model.events.items()
+        for x in event.flows
+    ]
     dims = [[dim, str(len(labels)), listing(labels, 6)] for dim, labels in model.dims.items()]
     observables = [
         [_with_dims(key, x.dims), x.unit, x.meaning]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
+from itertools import pairwise
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,8 +14,8 @@ from .._ir.jaxprs import all_equations, dependence
 from .._ir.switches import hidden_jumps
 from .._types import Arrays, Dims, Equation, Jaxpr, Law, Number, Pieces, Shape, Values
 from .declaration import INITIAL_PREFIX, Declaration, Deferred, Part, Resolver
-from .dims import Packing, join
-from .flows import Edge
+from .dims import Packing, join, summed
+from .flows import Edge, birth, death
 from .forcing import Forcing, as_table, table_name
 from .noise import TracedNoise
 from .roots import is_root, not_below_zero, with_finite_slopes
@@ -151,7 +152,7 @@ class Equations:
             return part.dims
         if name in self.model.dims_by_name:
             return self.model.dims_by_name[name]
-        named = [edge.dims for edge in self.edges or () if edge.name == name]
+        named = [edge.dims for edge in self.named_edges if edge.name == name]
         return tuple(dim for dim in named[0] if all(dim in dims for dims in named))
 
     def shape_of(self, name: str) -> Shape:
@@ -161,9 +162,20 @@ class Equations:
     def infected(self) -> list[int]:
         return [i for name, i in self.index.items() if name in self.model.infected]
 
+    @cached_property
+    def named_edges(self) -> list[Edge]:
+        """Those of the rates, and then what events move, as if by births and deaths."""
+        of_events = (
+            (birth if sign > 0 else death)(self.model.stages_of(compartment)[0], 0, name=name)
+            for event in self.model.events.values()
+            for name, compartment, sign in event.flows
+        )
+        edges = *(self.edges or ()), *(Edge.of(flow, self.model) for flow in of_events)
+        return [edge for edge in edges if edge.name]
+
     @property
     def flow_names(self) -> list[str]:
-        return list(dict.fromkeys(edge.name for edge in self.edges or () if edge.name))
+        return list(dict.fromkeys(str(edge.name) for edge in self.named_edges))
 
     @property
     def forcings(self) -> tuple[tuple[str, Forcing], ...]:
@@ -361,7 +373,7 @@ class Equations:
 
     def total(self, amounts: Arrays, counts: Callable[[Edge], bool], dims: Dims = ()) -> Array:
         """The flows that `counts` chooses, summed over all but `dims`."""
-        flows = zip(self.edges or (), amounts, strict=True)
+        flows = zip(self.edges, amounts, strict=True) if self.edges else ()
         chosen = [edge.arriving(x, dims) for edge, x in flows if counts(edge)]
         return reduce(jnp.add, chosen) if chosen else jnp.zeros(self.model.shape(dims))
 
@@ -370,6 +382,24 @@ class Equations:
         if part := self.part(name):
             return part.of(self.moved_by(part.base, amounts))
         return self.total(amounts, lambda edge: edge.name == name, self.dims_of(name))
+
+    def jumps_in(self, name: str) -> bool:
+        """Whether an event adds to the flow of that name, or to the one that it is a part of."""
+        flows = (flow for event in self.model.events.values() for flow in event.flows)
+        return any(flow.name == name.partition("[")[0] for flow in flows)
+
+    def moved_by_events(self, name: str, states: Sequence[Arrays]) -> Array:
+        """The same of jumps. `states` are the one before them, and that after each event's turn."""
+        if part := self.part(name):
+            return part.of(self.moved_by_events(part.base, states))
+        total = jnp.zeros(self.shape_of(name))
+        for event, (old, new) in zip(self.model.events.values(), pairwise(states), strict=True):
+            own = (flow for flow in event.flows if flow.name == name)
+            signs = {x: flow.sign for flow in own for x in self.model.stages_of(flow.compartment)}
+            for x, sign in signs.items():
+                change = new[self.index[x]] - old[self.index[x]]
+                total += sign * summed(change, self.dims_of(x), self.dims_of(name))
+        return total
 
     def time_marks(self) -> list[int]:
         """For each input of the jaxpr, 1 if it changes with time."""

@@ -11,7 +11,7 @@ from .._errors import InputError
 from .._types import Dims
 from .dims import ByElement, number_or_array
 from .forcing import SHORTEST_REPEAT, checked_count
-from .quantities import NON_NEGATIVE, Parameter, Value, as_dims, one_number
+from .quantities import NON_NEGATIVE, Parameter, Value, as_dims, check_names, one_number
 
 Setting = float | ByElement | Callable[[Any], Any]  # a number, an array, or a function of `p`
 NUMBERS = ("start", "delay", "every", "count", "campaigns")
@@ -24,6 +24,14 @@ class Counted(NamedTuple):
     flow: str
     dims: Dims
     is_reported: bool
+
+
+class EventFlow(NamedTuple):
+    """A named flow counts the rise of a compartment in a jump or, with a `sign` of -1, its fall."""
+
+    name: str
+    compartment: str
+    sign: int
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,7 @@ class Event:
     report_every: float | None = None
     dims: Dims = ()  # along which each element has days of its own
     reads: Mapping[str, Counted] = field(default_factory=dict)  # by their names in `y`
+    flows: tuple[EventFlow, ...] = ()
 
     @property
     def repeats(self) -> bool:
@@ -93,6 +102,8 @@ def event(
     campaigns: Value | None = None,
     report_every: float | None = None,
     dims: str | Sequence[str] = (),
+    into: Mapping[str, str | Sequence[str]] | None = None,
+    out_of: Mapping[str, str | Sequence[str]] | None = None,
 ) -> Event:
     """Change some compartments in an instant, on set days or `when` something happens.
 
@@ -122,6 +133,10 @@ def event(
         the amount since the run began, needs no period.
     dims
         Those along which the elements act on their own, where the shapes do not tell.
+    into, out_of
+        Count what it moves in named flows. With ``into={"doses": "V"}`` the flow `doses` has what
+        the event adds to `V`, and with ``out_of={"killed": ["M", "L"]}`` the flow `killed` has what
+        it takes from those. `total_doses` and `discounted_doses` are then outputs.
 
     Examples
     --------
@@ -163,7 +178,30 @@ def event(
         campaigns=_count("campaigns", campaigns, can_repeat),
         report_every=None if report_every is None else one_number("report_every", report_every),
         dims=as_dims(dims),
+        flows=_flows(into, out_of),
     )
+
+
+def _flows(into: object, out_of: object) -> tuple[EventFlow, ...]:
+    found: dict[str, list[EventFlow]] = {}
+    for keyword, given, sign in (("into", into, 1), ("out_of", out_of, -1)):
+        wrong = InputError(
+            f"{keyword} must give each flow a compartment or a list of them, as in "
+            f"{keyword}={{'doses': 'V'}}, but is {given!r:.60}."
+        )
+        if not isinstance(given := {} if given is None else given, Mapping):
+            raise wrong
+        check_names("flow", given)
+        for name, ends in given.items():
+            ends = ends if isinstance(ends, list | tuple) else [ends]
+            if not ends or not all(isinstance(x, str) for x in ends):
+                raise wrong
+            if name in found:
+                raise InputError(
+                    f"{name} is in into= and out_of=, and would count a move twice. Keep one."
+                )
+            found[name] = [EventFlow(name, x, sign) for x in ends]
+    return tuple(flow for flows in found.values() for flow in flows)
 
 
 def _setting(name: str, value: Value | None) -> Setting | None:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from .._errors import InputError, unknown_name
+from .._errors import InputError, listing, unknown_name
 from .._ir.jaxprs import dependence, digest
 from .._tracing import plain_jaxpr, precision
 from .._types import Arrays, Dims, Jaxpr, Scalar, Tree, Values
@@ -410,6 +410,7 @@ def _event(model: Declaration, name: str, arguments: Tree) -> TracedEvent:
         if both := [x for x in values if x in model.stages and values.keys() & model.stages[x]]:
             raise InputError(f"The event {name} sets both {both[0]} and a stage of it. Choose one.")
         changes[:] = (key for key in (*model.compartments, *model.stages) if key in values)
+        _check_event_flows(model, name, changes)
         for key, dim in product(changes, event.dims):
             if dim not in model.dims_by_name[key]:
                 raise InputError(
@@ -453,6 +454,22 @@ def _event(model: Declaration, name: str, arguments: Tree) -> TracedEvent:
     return TracedEvent(jaxpr, stages, when, written)
 
 
+def _check_event_flows(model: Declaration, name: str, changes: Sequence[str]) -> None:
+    changed = {stage for x in changes for stage in model.stages_of(x)}
+    for flow, compartment, _ in model.events[name].flows:
+        _check_flow_name(model, flow)
+        if changed.isdisjoint(model.stages_of(compartment)):
+            raise InputError(
+                f"The flow {flow} counts a change in {compartment}, but the event {name} changes "
+                f"only {listing(changes)}."
+            )
+        if flow in model.counters.values():
+            raise InputError(
+                f"An event cannot read the flow {flow}, because the event {name} adds to it. Let "
+                "it read a compartment, or give the event's flow another name."
+            )
+
+
 def _names(model: Declaration, edges: Sequence[Edge], events: Mapping[str, TracedEvent]) -> str:
     names: list[object] = [list(model.compartments), list(model.params), model.infected]
     names += [model.period, list(edges)]
@@ -463,6 +480,7 @@ def _names(model: Declaration, edges: Sequence[Edge], events: Mapping[str, Trace
         (name, x.changes, list(model.events[name].parameters(name))) for name, x in events.items()
     ]
     names += [(name, x.dims, x.reads) for name, x in model.events.items() if x.dims or x.reads]
+    names += [(name, x.flows) for name, x in model.events.items() if x.flows]
     return str(names)
 
 
@@ -559,6 +577,10 @@ def _checked_flows(model: Declaration, parts: Sequence[object]) -> list[Flow]:
             raise InputError(f"An infection leads to {flow.target}, so add it to infected=.")
         if flow.name is not None:
             check_names("flow", [flow.name])
-            if any(flow.name in x for x in (model.compartments, model.params, model.observables)):
-                raise InputError(f"The flow {flow.name} needs a name that nothing else has.")
+            _check_flow_name(model, flow.name)
     return flows
+
+
+def _check_flow_name(model: Declaration, name: str) -> None:
+    if name in model.dims_by_name:
+        raise InputError(f"The flow {name} needs a name that nothing else has.")

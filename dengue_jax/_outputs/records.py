@@ -90,6 +90,13 @@ class Records:
             q: update_of(q).moved(x, old[q], start, end, amounts) for q, x in self.subjects.items()
         }
 
+    def jumped(self, old: Summaries, t: Scalar, states: Sequence[Arrays]) -> Summaries:
+        return old | {
+            q: update_of(q).added(x, old[q], t, x.equations.moved_by_events(x.name, states))
+            for q, x in self.subjects.items()
+            if x.equations.jumps_in(x.name)
+        }
+
     def is_complete(self, summaries: Summaries, rows: Rows) -> Scalar:
         """Whether the rest of the run could change nothing."""
         settled = [update_of(q).is_settled(record) for q, record in summaries.items()]

@@ -117,6 +117,10 @@ class Update:
         """After the run has gone in a straight line to `end`, and the flows moved `amounts`."""
         return record
 
+    def added(self, x: Subject, record: Tree, t: Scalar, amount: Array) -> Tree:
+        """After its flow has moved `amount` on day `t`."""
+        raise NotImplementedError
+
     def is_settled(self, record: Tree) -> Array | bool:
         """Whether it has no need of the rest of the run."""
         return False
@@ -146,7 +150,10 @@ class Total(Update):
     def moved(
         self, x: Subject, record: Tree, start: ChainState, end: ChainState, amounts: Arrays
     ) -> Array:
-        return record + x.equations.moved_by(x.name, amounts)
+        return self.added(x, record, end.t, x.equations.moved_by(x.name, amounts))
+
+    def added(self, x: Subject, record: Tree, t: Scalar, amount: Array) -> Array:
+        return record + amount
 
 
 def _decay(equations: Equations, p: Values) -> Scalar:
@@ -167,11 +174,8 @@ class DiscountedTotal(Total):
     def integrand(self, name: str) -> str:
         return DISCOUNTED + name
 
-    def moved(
-        self, x: Subject, record: Tree, start: ChainState, end: ChainState, amounts: Arrays
-    ) -> Array:
-        worth = discount(x.equations, x.times, True, x.p, end.t)
-        return record + worth * x.equations.moved_by(x.name, amounts)
+    def added(self, x: Subject, record: Tree, t: Scalar, amount: Array) -> Array:
+        return record + discount(x.equations, x.times, True, x.p, t) * amount
 
 
 class DiscountedTime(DiscountedTotal):

@@ -159,7 +159,7 @@ def describe(equations: Equations, output: Output, dtype: str) -> Variable:
     meaning, unit = kind.meaning.format(target), kind.unit
     if "{}" in unit:
         base = target.partition("[")[0]
-        edges: Sequence[Any] = [edge for edge in equations.edges or () if edge.name == base]
+        edges: Sequence[Any] = [edge for edge in equations.named_edges if edge.name == base]
         holder = (edges[0].source or edges[0].target) if edges else base
         compartment = model.observables.get(holder) or model.compartments[holder]
         unit = unit.format(compartment.unit).strip()

@@ -36,6 +36,7 @@ _UNVACCINATED, _NEW_NEGATIVE, _NEW_POSITIVE = np.eye(len(_GROUPS))[[0, 1, 4]]
 _PEOPLE = ("S", "C", "S_second", "R")
 _CONTROLS = ("S_control", "C_control", "S_second_control")
 _OUTCOMES = ("cases", "admissions")
+_GIVEN = ("courses", "tests")
 
 # By stage, serostatus and serotype. `sweeps/vaccine.py` has the counts that they come from.
 _EFFICACY = {
@@ -136,13 +137,9 @@ def _vaccinate(t: Array, y: Any, p: Any) -> dict[str, Array]:
     for name in _PEOPLE:
         change = (_NEW_NEGATIVE if name == "S" else _NEW_POSITIVE) - _UNVACCINATED
         new[name] = y[name] + change.reshape(-1, *[1] * moved[name].ndim) * moved[name]
-    given = {
-        "courses": sum(x.sum() for x in moved.values()),
-        "tests": p.screening * sum((offered * y[name][0]).sum() for name in _PEOPLE),
-    }
-    worth = (1 + p.discount_rate) ** -y.rounds
-    for name, x in given.items():
-        new |= {name: y[name] + x, f"{name}_discounted": y[f"{name}_discounted"] + worth * x}
+    came = sum((offered * y[name][0]).sum() for name in _PEOPLE)
+    new["courses_so_far"] = y.courses_so_far + sum(x.sum() for x in moved.values())
+    new["tests_so_far"] = y.tests_so_far + p.screening * came
     has_begun = (y.rounds > 0) | (p.coverage > 0)
     return new | {"S_control": y.S_control + moved["S"], "rounds": y.rounds + has_begun}
 
@@ -206,15 +203,12 @@ def _compartments() -> dict[str, Compartment]:
         "I": ("infections that mosquitoes are passing on", ("serotype",)),
     }
     tallied = [f"{who}{x}" for who in ("", "seronegative_", "control_") for x in _OUTCOMES]
+    tallied += ["dalys", *_GIVEN]
     empty = {
         "S_control": ("controls never infected", never),
         "C_control": ("cross-immune controls", once),
         "S_second_control": ("controls susceptible to the other serotypes", once),
-        **{f"{x}_so_far": (f"{x.replace('_', ' ')} so far", ()) for x in (*tallied, "dalys")},
-        "courses": ("courses of vaccine given", ()),
-        "tests": ("screening tests done", ()),
-        "courses_discounted": ("courses, discounted to the first round", ()),
-        "tests_discounted": ("tests, discounted to the first round", ()),
+        **{f"{x}_so_far": (f"{x.replace('_', ' ')} so far", ()) for x in tallied},
     }
     return {
         **{name: Compartment(_start(name), "fraction", *x) for name, x in started.items()},
@@ -279,6 +273,7 @@ def vaccine_model(ages: int = 80) -> Model:
     The flows `cases`, `admissions` and `dalys` count everyone. `seronegative_cases` and
     `seronegative_admissions` count those who were vaccinated before any infection, and
     `control_cases` and `control_admissions` are what they would have had without their own dose.
+    `courses` and `tests` count the courses of vaccine and the screening tests that are given.
 
     Parameters
     ----------
@@ -316,5 +311,5 @@ def vaccine_model(ages: int = 80) -> Model:
     # A round is the day after the birthday, so that a run of whole years has one in each.
     return model.with_events(
         birthday=event(_birthday, start=YEAR, every=YEAR),
-        vaccination=event(_vaccinate, start=1, every=YEAR),
+        vaccination=event(_vaccinate, start=1, every=YEAR, into={x: f"{x}_so_far" for x in _GIVEN}),
     )

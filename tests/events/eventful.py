@@ -19,7 +19,8 @@ def isolate(t, y, p):
     return {"I": (1 - p.found) * y.I, "R": y.R + p.found * y.I}
 
 
-dosed = decay.with_events({"dose": 2.0}, shot=dj.event(dose, start=10, every=7, count=3))
+shot = dj.event(dose, start=10, every=7, count=3, into={"given": "X"})
+dosed = decay.with_events({"dose": 2.0}, shot=shot)
 reactive = sir.with_events(
     {"cover": 0.1, "found": 0.6, "alarm": 0.05},
     campaign=dj.event(vaccinate, start=12, every=20, count=2),

@@ -28,6 +28,7 @@ def test_each_point_has_its_own_times_counts_and_sizes(backend):
         "dose": rng.uniform(0.5, 3, 16),
     }
     outputs = ["X", "final_X", "peak_X", "peak_day_X", "min_X", "total_lost"]
+    outputs += ["given", "total_given", "discounted_given"]
     options = {"days": 40, "params": {"k": K}, "rtol": 1e-9, "backend": backend}
     ds = dj.sweep(dosed, dj.points(table), outputs=outputs, **options)
     for i, (start, every, count, size) in enumerate(zip(*table.values(), strict=True)):
@@ -40,6 +41,10 @@ def test_each_point_has_its_own_times_counts_and_sizes(backend):
         assert_allclose([run.peak_X, run.peak_day_X], [after.max(), days[after.argmax()]], 1e-7)
         assert_allclose(run.min_X, min(1, after[-1], *(after[1:-1] - size)), 1e-6)
         assert_allclose(run.total_lost, 1 + size * len(shots) - after[-1], 1e-7)
+        assert_allclose(run.total_given, size * len(shots))
+        assert_allclose(run.discounted_given, size * sum(1.03 ** (-shots / 365)))
+        by_day = np.bincount(np.ceil(shots[shots > 0]).astype(int), minlength=41)
+        assert_allclose(run.given, size * by_day)
 
 
 def test_a_time_that_rounding_moves_is_still_the_same_instant():
@@ -67,9 +72,8 @@ def test_an_event_that_overdraws_or_gives_nan_fails_that_point_alone():
 
 def test_gradients_by_the_times_of_events_and_at_their_peaks():
     names = ["shot_start", "shot_every", "dose"]
-    outputs = [
-        f"{x}_gradient_{name}" for x in ("final_X", "peak_X", "peak_day_X") for name in names
-    ]
+    results = "final_X", "peak_X", "peak_day_X", "discounted_given"
+    outputs = [f"{x}_gradient_{name}" for x in results for name in names]
     starts = [0, 10.5]  # on day 0 it is the derivative from the right
     ds = dj.sweep(
         dosed, {"shot_start": starts}, days=40, params={"k": K}, outputs=outputs, rtol=1e-9
@@ -77,12 +81,33 @@ def test_gradients_by_the_times_of_events_and_at_their_peaks():
 
     def exact(start, every, size):
         shots = start + every * np.arange(3)
-        return np.array([*level(np.array([40, shots[-1]]), shots, size), shots[-1]])
+        given = size * sum(1.03 ** (-shots / 365))
+        return np.array([*level(np.array([40, shots[-1]]), shots, size), shots[-1], given])
 
     for i, start in enumerate(starts):
         at = np.array([start, 7, 2.0])
         slopes = np.array([(exact(*at + h) - exact(*at - h)) / 2e-6 for h in 1e-6 * np.eye(3)])
         assert_allclose([ds[name][i] for name in outputs], slopes.T.ravel(), 1e-6, 1e-8)
+
+
+def test_a_flow_sums_its_rate_and_its_events_by_place_and_stage_after_the_burn_in():
+    model = dj.Model(
+        "ponds",
+        lambda t, y, p: [dj.transition("L", None, 0), dj.death("M", K, name="lost")],
+        dims={"place": 2},
+        compartments={
+            x: dj.Compartment(8, dims="place", stages=n) for x, n in (("L", 2), ("M", 1))
+        },
+    )
+
+    def spray(t, y, p):
+        return {"L": y.L / 2, "M": y.M / 2}
+
+    model = model.with_events(e=dj.event(spray, [5, 7], 10, out_of={"lost": ["L", "M"]}))
+    run = dj.simulate(model, days=15, burn_in=5, outputs=["total_lost", "total_lost[1]"])
+    on_day_5, on_day_15 = 1 + np.exp(-K * np.array([5, 15]))
+    assert_allclose(run.total_lost, np.array([4, 8]) * (on_day_5 - on_day_15 / 2), 1e-6)
+    assert run["total_lost[1]"] == run.total_lost[1]
 
 
 def test_a_pulse_with_a_count():
@@ -126,6 +151,14 @@ def half(t, y, p):
         (lambda: dj.event(lambda t, y, p: {"beta": 0}, start=1), "model.force"),
         (lambda: dj.event(lambda t, y, p: {"S": p.kill}, start=1), "Unknown parameter"),
         (lambda: dj.pulse(0, 1, 1, count=2), "needs every"),
+        (lambda: dj.event(half, start=1, into="S"), "give each flow a compartment"),
+        (lambda: dj.event(half, start=1, into={"x": "R"}), "changes only S"),
+        (lambda: dj.event(half, start=1, out_of={"beta": "S"}), "nothing else has"),
+        (lambda: dj.event(half, start=1, into={"x": "S"}, out_of={"x": "S"}), "a move twice"),
+        (
+            lambda: dj.event(half, when=lambda t, y, p: y.total_cases, out_of={"cases": "S"}),
+            "cannot read the flow cases",
+        ),
         (lambda: half, "made with dj.event"),
     ],
 )

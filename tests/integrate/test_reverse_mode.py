@@ -52,9 +52,11 @@ eventful = sir.force(
     beta=dj.series(0.55 + 0.1 * np.sin(np.arange(13)), 10.0 * np.arange(13), interpolate=True),
     gamma=dj.pulse(15.5, 6, 0.3, every=41),
 ).with_events(
-    dose=dj.event(lambda t, y, p: {"S": (1 - p.share) * y.S}, start=12.5, every=47),
+    dose=dj.event(lambda t, y, p: {"S": (1 - p.share) * y.S}, 12.5, 47, out_of={"spared": "S"}),
     fog=dj.event(
-        lambda t, y, p: {"I": y.I * (1 - t / 200)}, when=lambda t, y, p: y.R - 4 * p.alarm
+        lambda t, y, p: {"I": y.I * (1 - t / 200)},
+        when=lambda t, y, p: y.R - 4 * p.alarm,
+        out_of={"spared": "I"},
     ),
 )
 
@@ -104,6 +106,7 @@ def test_it_is_forward_modes_through_every_kind_of_jump(seed):
     defaults = {name: eventful.params[name].default for name in names[1:-2]}
     grid = {name: x * rng.uniform(0.85, 1.15, 5) for name, x in defaults.items()}
     outputs = ["total_cases", "cases", "force", "peak_force", "min_S", "mean_R", "final_I"]
+    outputs += ["spared", "discounted_spared"]
     options = {"outputs": outputs, "days": 120, "burn_in": 9, "save_every": 7}
     found, status = gradient(eventful, grid, names, rtol=1e-8, **options)
     expected, _ = gradient(eventful, grid, names, forward=True, rtol=1e-11, **options)

@@ -25,13 +25,16 @@ def test_rounds_of_an_event_keep_heads_whole_and_may_bring_the_first_case(solver
         return {"S": 0.7 * y.S, "R": y.R + 0.3 * y.S}
 
     model = sir.with_events(
-        vaccine=dj.event(vaccinate, start=0.1, every=0.1, count=3),
+        vaccine=dj.event(vaccinate, start=0.1, every=0.1, count=3, out_of={"doses": "S"}),
         arrival=dj.event(lambda t, y, p: {"I": y.I + 1}, start=0),
     )
-    names = ["S", "R", "I", "extinction_day", "min_S"]
+    names = ["S", "R", "I", "extinction_day", "min_S", "doses", "discounted_doses"]
     options = {"initial": {"S": 11, "I": 0}, "params": {"beta": 0}, "replicates": 20_000}
     ds = dj.simulate(model, days=1, t_eval=[0, 0.3, 1], solver=solver, outputs=names, **options)
     assert (ds.S + ds.I + ds.R == 12).all() and (ds.S % 1 == 0).all()
+    assert (ds.S + ds.doses.cumsum("time") == 11).all()
+    days = -365 * np.log(ds.discounted_doses / ds.doses.sum("time")) / np.log(1.03)
+    assert days.min() > 0.1 and days.max() < 0.3
     assert (
         (ds.I[:, 0] == 1).all() and ds.extinction_day.min() > 0 and (ds.min_S == ds.S[:, 2]).all()
     )

@@ -21,7 +21,8 @@ FLOWS = [
 ]
 OUTPUTS = [
     *(f"total_{name}" for name in FLOWS),
-    *(f"final_{name}" for name in (*PEOPLE, "courses", "courses_discounted", "tests_discounted")),
+    *(f"final_{name}" for name in PEOPLE),
+    *("total_courses", "discounted_courses", "discounted_tests"),
     *("discounted_dalys", "final_seroprevalence"),
 ]
 BASE = {
@@ -112,14 +113,14 @@ def by_scipy():
                 x[0, :, age] -= given
                 x[[1, 7], 0, age] += given[0]
                 x[4, 1:, age] += given[1:]
-                courses += given.sum() / 1.03**year
-                tests += 0.4 * come.sum() / 1.03**year
+                courses += given.sum() / 1.03 ** (year + 1 / 365)
+                tests += 0.4 * come.sum() / 1.03 ** (year + 1 / 365)
     return [*state[-7:], courses, tests], x[:7, 9]
 
 
 def test_it_agrees_with_scipy():
     ours, (totals, immune) = run(), by_scipy()
-    names = [*OUTPUTS[:6], "discounted_dalys", "final_courses_discounted", "final_tests_discounted"]
+    names = [*OUTPUTS[:6], "discounted_dalys", "discounted_courses", "discounted_tests"]
     np.testing.assert_allclose([ours[name] for name in names], totals, rtol=1e-6)
     np.testing.assert_allclose(ours.final_R, immune, rtol=1e-6, atol=1e-13)
 
@@ -133,7 +134,7 @@ def test_people_are_conserved_at_every_age():
 def test_a_vaccine_with_no_efficacy_averts_nothing():
     none = np.zeros((3, 2, 4))
     placebo, without = run(efficacy=none, efficacy_admission=none), run(coverage=0)
-    assert placebo.final_courses > 0.3 and without.final_courses == 0
+    assert placebo.total_courses > 0.3 and without.total_courses == 0
     for name in ("cases", "admissions"):
         np.testing.assert_allclose(placebo[f"total_{name}"], without[f"total_{name}"], rtol=1e-8)
         own, controls = (placebo[f"total_{x}_{name}"] for x in ("seronegative", "control"))

@@ -221,10 +221,12 @@ class Backward:
         def field(nudges: Tree, mode: Mode, moving: Tree) -> Arrays:
             return list(self._locator(nudges).system.field(moving[0], moving[1], mode))
 
-        def jump(nudges: Tree, held: Tree, moving: Tree) -> State:
-            (fired, pieces), (t, y) = held, moving
-            rules = self.system_fn(nudges).event_rules(y)
-            return join(rules.fire(self.loop.first.events, fired, t, system.split(y), pieces)[1])
+        def jump(nudges: Tree, held: Tree, moving: Tree) -> tuple[State, Array]:
+            (fired, pieces), (t, y), nudged = held, moving, self.system_fn(nudges)
+            rules = nudged.event_rules(y)
+            states = rules.fire(self.loop.first.events, fired, t, system.split(y), pieces)[1]
+            gain = nudged.gained(t, states)
+            return join(states[-1]), jnp.zeros(system.integrals) if gain is None else gain
 
         def roots(nudges: Tree, r: _Record, moving: Tree) -> Tree:
             locator, step = self.loop.locator, replace(self._step(r), t1=moving[0], y1=moving[1])
@@ -303,8 +305,8 @@ class Backward:
 
         def before_the_jump(c: _Carry) -> _Carry:
             held, moving = (r.fired, r.mode.pieces), (r.t1, factors * step.y1)
-            pulled = self._pullbacks["jump"].pulled
-            _, (clock, adjoint), sums = pulled(c.sums["jump"], held, moving, c.adjoint, fires)
+            pulled, after = self._pullbacks["jump"].pulled, (c.adjoint, self._weights(c.sources, r))
+            _, (clock, adjoint), sums = pulled(c.sums["jump"], held, moving, after, fires)
             # Forward mode takes the elements one at a time, if a nudge would part them.
             events = zip(self.loop.system.events, r.fired, strict=True)
             together = any_of([x.sum() > 1 for event, x in events if event.start is not None])

@@ -10,7 +10,7 @@ So two scenarios meet the same noise in the same step and flow, even after they 
 exact run keeps its wait through any jump that leaves the total rate as it was.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import NamedTuple, Protocol, TypeAlias
@@ -23,7 +23,7 @@ from ..._linalg.root_finding import bisection
 from ..._model.event_schedule import events_at, instant
 from ..._status import Status
 from ..._types import Arrays, Number, Scalar, Tree
-from ..events import EventRules, Flags
+from ..events import EventRules, Flags, any_of
 from ..saved_state import restored
 from ..state import EventState, RunState
 from ..system import Limits
@@ -57,6 +57,7 @@ class Recorder(Protocol):
     def moved(
         self, old: Summaries, start: ChainState, end: ChainState, amounts: Arrays
     ) -> Summaries: ...
+    def jumped(self, old: Summaries, t: Scalar, states: Sequence[Arrays]) -> Summaries: ...
     def is_complete(self, summaries: Summaries, rows: Rows) -> Scalar: ...
     def no_rows(self) -> Rows: ...
     def next_stop(self, rows: Rows) -> Scalar: ...
@@ -255,8 +256,12 @@ class _ChainLoop:
 
     def _fired(self, walk: _Walk) -> _Walk:
         chosen = self.rules.next_to_fire(walk.events, walk.at.t)
-        events, y, status = self.rules.fire(walk.events, chosen, *walk.at)
-        whole = rounded(self.chain, y, self._rounding(walk, chosen), walk.at.y)
+        events, (old, *_, y), status = self.rules.fire(walk.events, chosen, *walk.at)
+        whole = rounded(self.chain, y, self._rounding(walk, chosen), old)
+        if any(event.flows for event in self.chain.equations.model.events.values()):
+            # Flows count the whole individuals that moved.
+            states = [where(any_of(chosen[:i]), whole, old) for i in range(len(chosen) + 1)]
+            walk = walk._replace(summaries=self.records.jumped(walk.summaries, walk.at.t, states))
         status = jnp.where(status == Status.OK, status_of(y), status)
         return walk._replace(at=walk.at._replace(y=whole), events=events, status=status)
 

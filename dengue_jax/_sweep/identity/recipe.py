@@ -183,6 +183,7 @@ def _parts(equations: Equations) -> Json:
         for position, (name, event) in enumerate(equations.events.items()):
             which = f"{position} {name} {list(model.events[name].parameters(name))}"
             which += "".join(f" by {dim}" for dim in model.events[name].dims)
+            which += "".join(f" counts {tuple(x)}" for x in sorted(model.events[name].flows))
             jaxprs += event.jaxprs
             results += [f"{which} {x}" for x in (*event.changes, *["_when"] * bool(event.trigger))]
 
