@@ -6,7 +6,7 @@ of Alarid-Escudero et al. (github.com/DARTH-git/cohort-modeling-tutorial-intro).
 
 from collections.abc import Sequence
 from itertools import product
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -18,7 +18,13 @@ from .._model.quantities import finite_numbers, one_number
 STRATEGY, DRAW, THRESHOLD = "strategy", "draw", "threshold"
 EFFICIENT = "efficient"
 _DRAWS = ("chain", "draw", "point", "replicate")
+_OURS = {STRATEGY, DRAW, THRESHOLD, "verdict", "icer", "acceptability", "best", "quantile"} | {
+    form.format(x)
+    for form in ("{}", "{}_low", "{}_high", "{}_draws", "added_{}")
+    for x in ("cost", "effect")
+}
 _TIED = 1e-4  # ICERs this close are equal, so that a solver's error takes nothing off the frontier
+_ROUNDING = 1e-12  # of the largest cost or effect: strategies that differ by no more are equal
 
 
 def cost_effectiveness(
@@ -44,6 +50,7 @@ def cost_effectiveness(
         else `dalys` for a loss.
     strategy
         The dim along which the strategies lie, or several, whose every combination is a strategy.
+        It may also be a coordinate that labels a dim, as a column of text in `points` does.
     draws
         The dims to average over. By default any of `chain`, `draw`, `point` and `replicate`.
     thresholds
@@ -77,7 +84,9 @@ def cost_effectiveness(
         )
     if not 0 < (level := one_number("level", level)) < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, but is {level:g}.")
-    given = _arranged(result, {"cost": cost, "effect": effect or dalys or ""}, strategy, draws)
+    names = {"cost": cost, "effect": dalys if effect is None else effect}
+    given = _arranged(result, names, strategy, draws)
+    rounding = _ROUNDING * abs(given).max([STRATEGY, DRAW], skipna=False)
     first = given.isel({STRATEGY: 0}, drop=True)
     costs = given.cost - first.cost
     effects = given.effect - first.effect if effect else first.effect - given.effect
@@ -97,7 +106,9 @@ def cost_effectiveness(
         _frontier,
         found.cost,
         found.effect,
-        input_core_dims=[[STRATEGY]] * 2,
+        rounding.cost,
+        rounding.effect,
+        input_core_dims=[[STRATEGY], [STRATEGY], [], []],
         output_core_dims=[[STRATEGY]] * 3,
         vectorize=True,
         output_dtypes=[object, float, float],
@@ -106,24 +117,30 @@ def cost_effectiveness(
     found["verdict"] = found.verdict.astype(str)
     found["icer"] = found.added_cost / found.added_effect
     meaning = "willingness to pay for " + (f"one unit of {effect}" if effect else "a DALY averted")
-    worth = _thresholds(thresholds, found.icer.values)
+    worth = _thresholds(thresholds, found)
     found.coords[THRESHOLD] = THRESHOLD, worth, about["cost"] | {"long_name": meaning}
+    rivals = found.cost_draws.where(~_repeats(given, rounding))
     # One threshold at a time, so that memory stays that of the draws.
-    chances = [_chance_of_being_best(x * found.effect_draws - found.cost_draws) for x in worth]
+    chances = [
+        _chance_of_being_best(x * found.effect_draws - rivals, x * rounding.effect + rounding.cost)
+        for x in worth
+    ]
     found["acceptability"] = xr.concat(chances, THRESHOLD).transpose(..., THRESHOLD, STRATEGY)
     found.acceptability.attrs = {"long_name": "probability of being the best buy"}
-    benefit = found.effect * found[THRESHOLD] - found.cost
-    best = cast(xr.DataArray, benefit.fillna(0).argmax(STRATEGY))
+    benefit = (found.effect * found[THRESHOLD] - found.cost).where(found.verdict == EFFICIENT)
+    best = cast(xr.DataArray, benefit.fillna(-np.inf).argmax(STRATEGY))
     chosen = found[STRATEGY].values[best.values]
     if (is_absent := benefit.isnull().all(STRATEGY).values).any():
         chosen = np.where(is_absent, "" if chosen.dtype.kind in "OU" else np.nan, chosen)
     found["best"] = best.dims, chosen
-    return found
+    kept = {*found.cost.dims} - {STRATEGY}
+    labels = {k: x for k, x in result[cost].coords.items() if {*x.dims} <= kept}
+    return found.assign_coords({k: x.variable for k, x in labels.items() if k not in _OURS})
 
 
 def _arranged(
     result: xr.Dataset,
-    names: dict[str, str],
+    names: dict[str, Any],
     strategy: str | Sequence[str],
     draws: str | Sequence[str] | None,
 ) -> xr.Dataset:
@@ -131,24 +148,29 @@ def _arranged(
     if not isinstance(result, xr.Dataset):
         raise InputError(f"Expected a Dataset of costs and effects, not a {type(result).__name__}.")
     for name in names.values():
-        if not isinstance(name, str) or name not in result.variables:
+        if not isinstance(name, str):
+            raise InputError(f"Give the name of a variable, not a {type(name).__name__}.")
+        if name not in result.variables:
             raise unknown_name("variable", name, map(str, result.data_vars))
         if result[name].dtype.kind not in "fiu":
             raise InputError(f"{name} does not hold numbers.")
+    options = _names("strategy", strategy)
+    for name in options:
+        if name in result.coords and name not in result.dims and result[name].ndim == 1:
+            result = result.swap_dims({result[name].dims[0]: name})
     both = xr.broadcast(*(result[name].reset_coords(drop=True) for name in names.values()))
     given = xr.Dataset(dict(zip(names, both, strict=True))).astype(float).compute()
     known = [str(dim) for dim in given.dims]
-    options = [strategy] if isinstance(strategy, str) else list(strategy)
     if draws is None:
         draws = [dim for dim in _DRAWS if dim in known and dim not in options]
-    over = [draws] if isinstance(draws, str) else list(draws)
+    over = _names("draws", draws)
     for dim in (*options, *over):
         if dim not in known:
             raise unknown_name("dim", dim, known, f"The costs and effects are by {listing(known)}.")
     kept = [dim for dim in known if dim not in (*options, *over)]
     if not options or len({*options, *over}) < len(options) + len(over):
         raise InputError("strategy= must name a dim, and no dim may be named twice with draws=.")
-    if taken := {STRATEGY, DRAW, THRESHOLD, "time"} & {*kept}:
+    if taken := {*_OURS, "time"} & {*kept}:
         raise InputError(
             f"The dim {min(taken)} is neither among the strategies nor among the draws. Name it in "
             "strategy= or draws=, or sum over it or rename it first."
@@ -167,6 +189,12 @@ def _arranged(
     is_bad = ~np.isfinite(values)
     is_absent = np.isnan(values).all((-2, -1)).any(0)  # as at sea
     if count := int(is_bad.any(0)[~is_absent].sum()):
+        failed = is_bad.any(0)[~is_absent].all(-1).any(0)
+        if over and failed.any() and not failed.all():
+            raise InputError(
+                f"No draw of {listing(labels[failed])} has a finite cost and effect; see the "
+                "status of those runs, or leave that strategy out."
+            )
         raise InputError(
             f"{count:,} runs have no finite cost or effect; see their status. To leave out those "
             f"draws for every strategy, use result.dropna({(over or [DRAW])[0]!r})."
@@ -177,12 +205,43 @@ def _arranged(
     return xr.Dataset({name: (dims, x) for name, x in zip(names, values, strict=True)}, coords)
 
 
-def _frontier(cost: np.ndarray, effect: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _names(keyword: str, given: object) -> list[str]:
+    names: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f"{keyword}= must name a dim, or list several, but is {given!r:.60}.")
+    return names
+
+
+def _levelled(values: np.ndarray, rounding: float) -> np.ndarray:
+    """Those that only rounding tells apart all take the lowest of their values."""
+    rising = np.sort(values)
+    distinct = rising[np.diff(rising, prepend=-np.inf) > rounding]
+    return distinct[np.searchsorted(distinct, values, "right") - 1]
+
+
+def _repeats(given: xr.Dataset, rounding: xr.Dataset) -> xr.DataArray:
+    """Whether a strategy is an earlier one in every draw, as no coverage is at every age."""
+    values = np.stack([given.cost, given.effect], -1)
+    near = np.stack([rounding.cost, rounding.effect], -1)[..., None, None, :]
+    means, found = values.mean(-2, keepdims=True), np.zeros(values.shape[:-2], bool)
+    for i in range(1, given.sizes[STRATEGY]):
+        # The means rule out nearly every pair, at little cost.
+        alike = (abs(means[..., :i, :, :] - means[..., [i], :, :]) <= near).all((-2, -1))
+        earlier = np.flatnonzero(alike.reshape(-1, i).any(0))
+        gaps = abs(values[..., earlier, :, :] - values[..., [i], :, :])
+        found[..., i] = (gaps <= near).all((-2, -1)).any(-1)
+    return xr.DataArray(found, dims=given.cost.dims[:-1])
+
+
+def _frontier(
+    cost: np.ndarray, effect: np.ndarray, *rounding: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Verdicts, added costs and added effects. Of equal strategies the first is efficient."""
     verdict = np.full(len(cost), "dominated", object)
     added = np.full((2, len(cost)), np.nan)
     if np.isnan(cost).any():
         return np.full(len(cost), "", object), added[0], added[1]
+    cost, effect = map(_levelled, (cost, effect), rounding)
 
     def icer(before: int, after: int) -> float:
         return float((cost[after] - cost[before]) / (effect[after] - effect[before]))
@@ -199,9 +258,12 @@ def _frontier(cost: np.ndarray, effect: np.ndarray) -> tuple[np.ndarray, np.ndar
     return verdict, added[0], added[1]
 
 
-def _thresholds(given: ArrayLike | None, icers: np.ndarray) -> np.ndarray:
+def _thresholds(given: ArrayLike | None, found: xr.Dataset) -> np.ndarray:
     if given is None:
-        highest = np.nanmax(icers, initial=0) or 1
+        amounts = found.icer, found.cost_draws, found.effect_draws
+        icer, cost, effect = (np.nanmax(abs(x.values), initial=0) for x in amounts)
+        # If one strategy dominates there is no ICER, but the draws may still disagree.
+        highest = icer or (effect and cost / effect) or 1
         return np.linspace(0, float(f"{1.5 * highest:.2g}"), 101)
     values = np.unique(finite_numbers("thresholds", given))
     if not values.size or values[0] < 0:
@@ -209,7 +271,7 @@ def _thresholds(given: ArrayLike | None, icers: np.ndarray) -> np.ndarray:
     return values
 
 
-def _chance_of_being_best(benefit: xr.DataArray) -> xr.DataArray:
+def _chance_of_being_best(benefit: xr.DataArray, rounding: xr.DataArray) -> xr.DataArray:
     """Strategies that tie in a draw share it."""
-    is_best = benefit == benefit.max(STRATEGY, skipna=False)
+    is_best = benefit >= benefit.max(STRATEGY) - rounding
     return (is_best / is_best.sum(STRATEGY).where(is_best.any(STRATEGY))).mean(DRAW, skipna=False)

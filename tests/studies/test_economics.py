@@ -34,17 +34,28 @@ def test_the_published_sick_sicker_table():
     np.testing.assert_array_equal(found.added_effect.round(3)[2:], [1.473, 0.952])
 
 
-def test_extended_dominance_ties_and_savings():
+@pytest.mark.parametrize("rounding", [0, 1e-14, -1e-14])
+def test_extended_dominance_ties_and_savings(rounding):
     given = table(
         none=(0, 0), saves=(-5, 1), x=(1, 2), y=(2.5, 2.5), half=(3, 3), all=(11, 5), twin=(11, 5)
     )
-    found = dj.cost_effectiveness(given, effect="qalys", thresholds=[9, 0])
+    given = given + rounding * (given.strategy == "twin")
+    found = dj.cost_effectiveness(given, effect="qalys", thresholds=[9, 4, 0])
     efficient, extended = "efficient", "extendedly dominated"
     verdicts = ["dominated", efficient, extended, extended, efficient, efficient, "dominated"]
     assert found.verdict.values.tolist() == verdicts
-    assert found.icer.dropna("strategy").values.tolist() == [4, 4]
-    assert found.best.values.tolist() == ["saves", "all"]
-    assert found.acceptability.sel(threshold=9).values.tolist() == [0, 0, 0, 0, 0, 0.5, 0.5]
+    assert found.icer.dropna("strategy").values == pytest.approx([4, 4])
+    assert found.best.values.tolist() == ["saves", "saves", "all"]
+    chances = np.array([[0, 1, 0, 0, 1, 1, 0], [0, 0, 0, 0, 0, 3, 0]]) / 3
+    np.testing.assert_allclose(found.acceptability.sel(threshold=[4, 9]), chances)
+
+
+def test_the_best_is_efficient_and_labels_may_be_those_of_points():
+    given = table(none=(0, 0), free=(0, 1), dear=(4000, 1)).rename(strategy="plan")
+    given = given.swap_dims(plan="point").expand_dims(cell=1).assign_coords(lat=("cell", [13.7]))
+    found = dj.cost_effectiveness(given, effect="qalys", strategy="plan")
+    assert set(found.best.values.ravel()) == {"free"} and found.lat == 13.7
+    assert found.threshold[-1] == 6000  # with no ICER to go by
 
 
 def test_the_frontier_holds_the_strategies_with_the_highest_net_benefit():
@@ -88,6 +99,11 @@ def test_several_dims_of_strategies_and_draws_and_a_cell_with_no_input(tmp_path)
         (None, {"strategy": "plan"}, "Unknown dim 'plan'"),
         (None, {"draws": "strategy"}, "named twice"),
         (None, {"draws": "setting"}, "dim draw is neither"),
+        (None, {"strategy": None}, "must name a dim"),
+        (None, {"draws": 5}, "must name a dim"),
+        (None, {"dalys": np.ones(3)}, "name of a variable"),
+        (lambda x: x.rename(setting="effect"), {}, "dim effect is neither"),
+        (lambda x: x.where(x.strategy != "c"), {}, "No draw of c has"),
         (None, {"level": 95}, "between 0 and 1"),
         (None, {"thresholds": [-1]}, "0 or more"),
         (lambda x: x.cost, {}, "Expected a Dataset"),
