@@ -3,6 +3,7 @@ from . import plot as plot
 from ._data.readers.cases.read import read_cases as read_cases
 from ._data.readers.chiang_mai import chiang_mai_cases as chiang_mai_cases
 from ._data.readers.parameters import read_array as read_array
+from ._data.readers.plain import read_table as read_table
 from ._errors import DengueJaxWarning as DengueJaxWarning
 from ._errors import InputError as InputError
 from ._model.events import event as event

@@ -7,6 +7,7 @@ docs/models.md says which rates are published and which are assumptions.
 
 import argparse
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -77,9 +78,22 @@ def calibrate(survey):
     if unusable := fit.region[(fit.status != 0) | fit.force_on_bound].values.tolist():
         raise SystemExit(
             f"No constant force of infection fits the survey of {', '.join(unusable)}. It needs "
-            "both positive and negative tests, and a seroprevalence that rises with age."
+            "both positive and negative tests."
         )
-    return fit[["force", "force_low", "force_high"]].rename(region="setting")
+    forces = fit[["force", "force_low", "force_high"]].rename(region="setting")
+    for setting, rows in table[table.trials > 0].groupby("setting"):
+        share = -np.expm1(-forces.force.sel(setting=setting).item() * (rows.age + 0.5))
+        fitted, perfect = (
+            stats.binom.logpmf(rows.positive, rows.trials, x).sum()
+            for x in (share, rows.positive / rows.trials)
+        )
+        if stats.chi2.sf(deviance := 2 * (perfect - fitted), len(rows) - 1) < 0.001:
+            print(
+                f"Warning: a constant force of infection fits the survey of {setting} badly, with "
+                f"a deviance of {deviance:.0f} for {len(rows)} ages. Its interval is too narrow. "
+                "If transmission has changed, keep only the youngest ages.\n"
+            )
+    return forces
 
 
 def draw_parameters(forces, count, rng, enhancement=0):
@@ -192,18 +206,26 @@ def draw_economics(economics):
 
 
 def read_survey(path):
-    survey = pd.read_csv(path, sep=None, engine="python", encoding="utf-8-sig")
-    survey = survey.rename(columns=lambda name: name.strip().lower()).dropna(how="all")
-    for name in ("age", "trials", "positive"):
-        if name not in survey:
-            raise ValueError(f"it has no column {name}, only {', '.join(survey)}")
-        survey[name] = pd.to_numeric(survey[name], errors="coerce")
-        if not ((survey[name] >= 0) & (survey[name] % 1 == 0)).all():
-            raise ValueError(f"each row needs a whole number in the column {name}")
-    setting = survey.get("setting", pd.Series(path.stem, survey.index))
-    if setting.isna().any():
-        raise ValueError("each row needs a setting")
-    return survey.astype({"age": int}).assign(setting=setting.astype(str).str.strip())
+    counts = ["age", "trials", "positive"]
+    table = dj.read_table(path, counts=counts).rename(columns=str.lower)
+    survey = table[counts].assign(setting=table.get("setting", path.stem))
+    names = survey.setting.str.split().str.join(" ")
+    survey["setting"] = names.groupby(names.str.casefold()).transform("first")
+    faults = {
+        "a value is missing": survey.isna().any(axis=1) | (survey.setting == ""),
+        "there are more positive tests than trials": survey.positive > survey.trials,
+        "the age must be in years": survey.age > 120,
+    }
+    for fault, rows in faults.items():
+        if rows.any():
+            raise dj.InputError(f"{path}, line {rows.idxmax()}: {fault}.")
+    others = ", ".join(table.columns.difference(counts))
+    if others and "setting" not in table and survey.age.duplicated().any():
+        raise dj.InputError(
+            f"{path} has several rows for one age. If one of the columns {others} names places, "
+            "call it setting. To add the rows up, delete those columns."
+        )
+    return survey.astype(dict.fromkeys(counts, int))
 
 
 def arguments():
@@ -212,29 +234,36 @@ def arguments():
     add("--size", type=int, default=20, help="draws; default 20, and a study takes 100 or more")
     add("--years", type=int, default=20, help="of vaccination; default 20")
     add("--ages", type=int, default=80, help="years of age in the model; default 80")
-    add("--seroprevalence", type=float, nargs="+", default=[0.4, 0.6, 0.8], help="at age nine")
+    either = parser.add_mutually_exclusive_group().add_argument
+    either("--survey", type=Path, help="a table of age, trials, positive and perhaps setting")
+    either("--seroprevalence", type=float, nargs="+", default=[0.4, 0.6, 0.8], help="at age nine")
     add("--tested", type=int, default=500, help="nine-year-olds behind each such figure")
-    add("--survey", type=Path, help="instead, a CSV of age, trials, positive and perhaps setting")
     add("--blocking", type=float, default=0, help="share of the efficacy that prevents infection")
     add("--enhancement", type=float, default=0, help="seronegatives' extra risk once it lapses")
     for name, price in {"course": 30, "test": 5, "case": 60, "admission": 600}.items():
         add(f"--{name}", type=float, default=price, help=f"its cost in US$; default {price}")
     add("--out", type=Path, default=Path("results"), help="default: results")
     args = parser.parse_args()
-    if args.size < 2 or args.years < 1 or args.ages < 18 or args.tested < 1:
-        parser.error("it needs at least 2 draws, 1 year, 18 ages and 1 child tested")
+    if args.size < 2 or args.years < 1 or not 18 <= args.ages <= 120 or args.tested < 1:
+        parser.error("it needs at least 2 draws, 1 year and 1 child tested, and 18 to 120 ages")
+    for name in (*PRICED, "enhancement"):
+        if not 0 <= vars(args)[name] < np.inf:
+            parser.error(f"--{name} must be a number of 0 or more")
+    if not 0 <= args.blocking <= 1:
+        parser.error("--blocking must be a share from 0 to 1")
     if not all(0 < x < 1 for x in args.seroprevalence):
         parser.error("give each seroprevalence as a share between 0 and 1, such as 0.6")
-    if args.survey:
-        try:
-            return args, read_survey(args.survey)
-        except (OSError, ValueError) as error:
-            parser.error(f"{args.survey} cannot be used: {error}")
     rows = [
         (f"{100 * x:g}% at age 9", 9, args.tested, round(x * args.tested))
         for x in set(args.seroprevalence)
     ]
-    return args, pd.DataFrame(rows, columns=["setting", "age", "trials", "positive"])
+    survey = pd.DataFrame(rows, columns=["setting", "age", "trials", "positive"])
+    try:
+        survey = read_survey(args.survey) if args.survey else survey
+        args.out.mkdir(parents=True, exist_ok=True)
+    except (OSError, dj.InputError) as error:
+        parser.error(str(error))
+    return args, survey
 
 
 def main():
@@ -265,8 +294,8 @@ def main():
     print(f"For {PEOPLE:,} people over {args.years} years: means and 95% of {args.size} draws")
     print(shown.to_string(na_rep="", float_format="{:,.0f}".format))
 
-    args.out.mkdir(parents=True, exist_ok=True)
-    table.to_csv(args.out / "vaccine.csv")
+    with TemporaryDirectory(dir=args.out) as folder:
+        dj.to_csv(table, folder)[0].replace(args.out / "vaccine.csv")
     draw_impact(impact).savefig(args.out / "vaccine_impact.png", dpi=110)
     draw_economics(economics).savefig(args.out / "vaccine_economics.png", dpi=110)
     print(f"\nvaccine.csv, vaccine_impact.png and vaccine_economics.png are in {args.out}")

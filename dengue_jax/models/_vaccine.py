@@ -9,7 +9,6 @@ Everyone has a birthday, or dies, on the same day of the year, so a cohort keeps
 few who are infected at any moment are counted by serotype alone, which keeps the model small.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -228,7 +227,7 @@ def _parameters(ages: int) -> dict[str, Parameter]:
         "force": Parameter(
             0.12 / YEAR, "1/day", "mean force of infection, of all serotypes", (1e-7, 0.01)
         ),
-        "beta": replace(rate(0, "transmission rate"), default=_beta),
+        "beta": amount(_beta, "1/day", "transmission rate"),
         "epsilon": share(0.15, "amplitude of the season"),
         "imported": rate(1e-8, "force of infection from outside, of each serotype"),
         "phi": amount(1, "1", "infectiousness of a second infection, relative to a first"),
@@ -286,7 +285,7 @@ def vaccine_model(ages: int = 80) -> Model:
     >>> model.params["efficacy"].dims
     ('stage', 'serostatus', 'serotype')
     """
-    if isinstance(ages, bool) or ages not in range(2, _MOST_AGES + 1):
+    if ages not in range(2, _MOST_AGES + 1):
         raise InputError(
             f"ages must be a whole number of years from 2 to {_MOST_AGES}, not {ages!r:.60}."
         )

@@ -165,10 +165,44 @@ def test_the_default_efficacies_follow_from_the_trials_counts(study):
         np.testing.assert_allclose(np.asarray(MODEL.params[name].default)[:2], expected, atol=0.005)
 
 
-def test_a_survey_as_it_is_saved_gives_the_binomial_maximum(study, tmp_path):
-    text = "\ufeffAge; Trials;Positive\r\n4;60;20\r\n9;100;61\r\n9;20;14\r\n15;80;66\r\n;;\r\n"
+@pytest.mark.parametrize(
+    ("text", "says"),
+    [
+        ("age,trials,positive\n4,60,20\n5-9,50,30", "line 3, column 'age'"),
+        ("age,trials,positive\n4,60,0.33", "0.33 is not a whole number"),
+        ("age,trials,positive\n4,60,20\n9,50,", "line 3: a value is missing"),
+        ("age,trials,positive\n4,60,61", "more positive tests"),
+        ("age,tested,positive\n4,60,20", "Unknown column 'trials'"),
+        ("town,age,trials,positive\nA,9,60,20\nB,9,60,50", "call it setting"),
+    ],
+)
+def test_bad_surveys(study, tmp_path, text, says):
+    (path := tmp_path / "survey.csv").write_text(text)
+    with pytest.raises(dj.InputError, match=says):
+        study["read_survey"](path)
+
+
+def test_a_setting_is_one_however_it_is_typed(study, tmp_path):
+    text = (
+        "Setting,age,trials,positive\nSan Juan,4,9,2\nsan\xa0juan,9,9,5\nTotal,4,9,2\nTotal,9,9,5"
+    )
+    (path := tmp_path / "survey.csv").write_text(text, "utf-8")
+    assert study["read_survey"](path).setting.tolist() == ["San Juan"] * 2 + ["Total"] * 2
+
+
+def test_a_table_keeps_its_text_and_reads_the_numbers_that_are_named(tmp_path):
+    (path := tmp_path / "table.csv").write_text("Code;Share\nNA;0,5\n007;\n")
+    found = dj.read_table(path, numbers="share")
+    assert found.Code.to_dict() == {2: "NA", 3: "007"}
+    np.testing.assert_array_equal(found.share, [0.5, np.nan])
+
+
+def test_a_survey_as_it_is_saved_gives_the_binomial_maximum(study, tmp_path, capsys):
+    text = "\ufeffA survey\r\n\r\nAge; Trials;Positive\r\n4;60;20\r\n9;1.100;681\r\n9;20;14\r\n"
+    text += "15;80;66\r\n;;\r\nTotal;1.260;781\r\n"
     (path := tmp_path / "town.csv").write_text(text, "utf-8")
     survey = study["read_survey"](path)
+    assert survey.trials.tolist() == [60, 1100, 20, 80]
     other = pd.DataFrame({"setting": ["city"], "age": 9, "trials": 500, "positive": 400})
     found = study["calibrate"](pd.concat([survey, other]))
 
@@ -179,5 +213,8 @@ def test_a_survey_as_it_is_saved_gives_the_binomial_maximum(study, tmp_path):
     best = optimize.minimize_scalar(cost, bounds=(0.01, 1)).x
     expected = xr.DataArray([np.log(5) / 9.5, best], {"setting": ["city", "town"]})
     np.testing.assert_allclose(found.force.sel(setting=expected.setting), expected, rtol=1e-3)
+    assert "Warning" not in capsys.readouterr().out
+    study["calibrate"](pd.concat([survey.assign(age=[15, 9, 9, 4]), other]))
+    assert "fits the survey of town badly" in capsys.readouterr().out
     with pytest.raises(SystemExit, match="fits the survey of city"):
         study["calibrate"](pd.concat([survey, other.assign(positive=500)]))
