@@ -19,6 +19,8 @@ from .._errors import InputError, listing, unknown_name
 from .._variables import recipe_in
 
 UPRIGHT = 40  # characters that fit beside a figure of the usual height
+BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False}
+COLOURS, DASHES = 10, ("-", "--", ":")  # matplotlib's cycle, and what tells its rounds apart
 
 # The thinnest cell over the mean one. Above the first a scale is even; below the second a row
 # is too thin to read.
@@ -147,20 +149,19 @@ def extend_legend(ax: Axes, keys: Sequence[Artist]) -> None:
         entries = {x.get_text(): key for x, key in zip(old.texts, old.legend_handles, strict=True)}
     if not (entries := entries | {str(key.get_label()): key for key in keys}):
         return
-    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+    place = BESIDE
     if any(getattr(drawn, "colorbar", None) for drawn in ax.collections):
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "ncols": 3}
-    ax.legend(entries.values(), entries.keys(), frameon=False, **place)
+        place = BESIDE | {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "ncols": 3}
+    ax.legend(entries.values(), entries.keys(), **place)
 
 
 def fixed_values(data: xr.DataArray) -> str:
     """The selected values of a slice, as a title."""
-    texts = []
-    for name, coordinate in data.coords.items():
-        if coordinate.size == 1:
-            value = coordinate.values.ravel()[0]
-            texts.append(f"{name} = {value:{'.4g' if coordinate.dtype.kind == 'f' else ''}}")
-    return literal(", ".join(texts))
+    return literal(", ".join(named_value(x) for x in data.coords.values() if x.size == 1))
+
+
+def named_value(x: xr.DataArray) -> str:
+    return f"{x.name} = {x.values.ravel()[0]:{'.4g' if x.dtype.kind == 'f' else ''}}"
 
 
 class Cells(NamedTuple):

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from .._errors import InputError
-from ._common import axes, extend_legend, label, literal, variable
+from ._common import BESIDE, axes, extend_legend, label, literal, variable
 
 _COLOURS = ("#08306b", "#d94801", "#238b45", "#6a51a3", "#a50f15")
 _BEHIND = "0.68"
@@ -44,6 +44,13 @@ _POINT_MARKERS = "o^sDv*PXph<>"
 
 def _spelt(kind: str) -> str:
     return _SPELLINGS.get(kind, kind.replace("_", " "))
+
+
+def _along(result: xr.Dataset, dim: str) -> xr.Dataset:
+    """In memory, and with `dim` again if one branch or curve was selected."""
+    result = result.compute()
+    events = {key: data for key, data in result.items() if "event" in data.dims}
+    return result if dim in result.dims else result.expand_dims(dim).assign(events)
 
 
 def _pieces(stable: np.ndarray) -> Iterator[tuple[bool, slice]]:
@@ -87,11 +94,7 @@ def branches(result: xr.Dataset, name: str | None = None, *, ax: Axes | None = N
         or "parameter" not in result.attrs
     ):
         raise InputError("A branch diagram needs whole branches. Select by branch alone.")
-    result = result.compute()
-    if "branch" not in result.dims:
-        result = result.expand_dims("branch").assign(
-            {key: data for key, data in result.items() if "event" in data.dims}
-        )
+    result = _along(result, "branch")
     has_cycles = "event_criticality" in result
     if name is None:
         name = [*result.attrs["infected"].split(), str(next(iter(result)))][0]
@@ -125,7 +128,7 @@ def branches(result: xr.Dataset, name: str | None = None, *, ax: Axes | None = N
     if len(colours) > 1:
         keys += [Line2D([], [], color=c, label=_length(k, has_cycles)) for k, c in colours.items()]
     keys += _mark_events(ax, result, sides[0])
-    ax.legend(handles=keys, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    ax.legend(handles=keys, **BESIDE)
     ax.set_ylabel(label(y))
     if len(ax.get_shared_x_axes().get_siblings(ax)) == 1 or not is_overlay:
         ax.set_xlabel(label(result[result.attrs["parameter"]]))
@@ -194,10 +197,7 @@ def curves(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         raise InputError("This figure needs the Dataset that dj.bifurcation_curves returns.")
     if not {"step", "event"} <= set(result.dims) or "bounds" not in result.attrs:
         raise InputError("This figure needs whole curves. Select by curve alone.")
-    result, bounds = result.compute(), json.loads(result.attrs["bounds"])
-    if "curve" not in result.dims:
-        events = {key: data for key, data in result.items() if "event" in data.dims}
-        result = result.expand_dims("curve").assign(events)
+    result, bounds = _along(result, "curve"), json.loads(result.attrs["bounds"])
     ax = axes(ax, (7.6, 4.6))
     x, y = _orientation(ax, list(bounds))
     is_overlay, limits = ax.has_data(), [ax.get_xlim(), ax.get_ylim()]

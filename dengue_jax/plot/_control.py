@@ -6,7 +6,17 @@ from matplotlib.axes import Axes
 
 from .._errors import InputError
 from .._model.forcing import HOLDS_UNTIL
-from ._common import along, axes, dataset, fixed_values, free_dims, label, literal, variable
+from ._common import (
+    along,
+    axes,
+    dataset,
+    fixed_values,
+    free_dims,
+    label,
+    literal,
+    named_value,
+    variable,
+)
 
 _NEEDED = ["budget", "effort", "total_cases", "baseline_cases", "cases_postponed"]
 
@@ -74,7 +84,7 @@ def schedule(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         where = dict(zip(dims, position, strict=True))
         point = result.isel(where)
         marks = [along(first, dim)[i] for dim, i in where.items() if first.sizes[dim] > 1]
-        text = [f"{x.name} = {x.item():{'.4g' if x.dtype.kind == 'f' else ''}}" for x in marks]
+        text = list(map(named_value, marks))
         style = "-" if bool(point.get("converged", True)) else ":"
         for name in names:
             key = literal(", ".join([name] * (len(names) > 1) + text))

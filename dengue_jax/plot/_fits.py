@@ -4,13 +4,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from pandas.api.types import is_numeric_dtype
 
 from .._errors import InputError, unknown_name
 from .._estimates import DRAW_DIMS, POSTERIOR_KEY
 from .._studies.fitting.result import DIMS, check_is_fit
-from ._common import axes, literal
+from ._common import axes, literal, mark_dates
 
 _REPORTED = "reported_"  # before a dim, for the element that each row reports
 _HEADROOM = 2.5  # times the highest point; the band of a forecast may go far beyond
@@ -83,8 +82,7 @@ def fitted_cases(fit: xr.Dataset, *, column: str | None = None, ax: Axes | None 
         ax.set_ylim(0, top or None)
         label = f"{'cases a period' if column == 'cases' else column} (square-root scale)"
     if along == "date":
-        locator = AutoDateLocator()
-        ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+        mark_dates(ax)
     ax.set(xlabel=literal(along), ylabel=literal(label))
     where = regions[0] if len(regions) == 1 else f"{len(regions)} regions, added up"
     where = "the reports" if where == "all" else where

@@ -13,6 +13,7 @@ from .._errors import InputError
 from .._outputs import cycles
 from .._variables import recipe_in
 from ._common import (
+    BESIDE,
     UPRIGHT,
     along,
     as_map,
@@ -175,5 +176,5 @@ def chaos_map(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         Patch(facecolor=_CLASSES[names[i]], edgecolor="0.4", label=names[i])
         for i in np.unique(classes)
     ]
-    ax.legend(handles=keys, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    ax.legend(handles=keys, **BESIDE)
     return ax

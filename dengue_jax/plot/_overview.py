@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -150,10 +151,8 @@ def _line(data: xr.DataArray, dim: str | None, averaged: list[str], rtol: float,
 def _closeness(values: np.ndarray, column: xr.DataArray) -> float:
     """The size of their rank correlation."""
     known = np.flatnonzero(np.isfinite(values))[:_MOST_DOTS]
-    if len(known) < 2 or not np.ptp(column.values[known]):
-        return -1
-    ranks = [np.argsort(np.argsort(x[known])) for x in (values, column.values)]
-    return abs(np.asarray(np.corrcoef(ranks))[0, 1])
+    pairs = pd.DataFrame({"y": values[known], "x": column.values[known]})
+    return np.nan_to_num(abs(pairs.corr("spearman").to_numpy()[0, 1]), nan=-1)
 
 
 def _over_time(result: xr.Dataset, name: str, ax: Axes) -> None:

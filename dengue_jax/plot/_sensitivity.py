@@ -5,10 +5,20 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from .._errors import InputError, listing
-from ._common import axes, dataset, fixed_values, is_numeric, label, literal, variable
+from ._common import (
+    BESIDE,
+    COLOURS,
+    DASHES,
+    axes,
+    dataset,
+    fixed_values,
+    is_numeric,
+    label,
+    literal,
+    variable,
+)
 
-_COLOURS = 10  # in matplotlib's cycle
-_STYLES = (("-", "o"), ("--", "s"), (":", "^"))
+_STYLES = tuple(zip(DASHES, "os^", strict=True))
 _MOST_UPRIGHT_LABELS = 8
 
 
@@ -33,17 +43,17 @@ def sensitivity(result: xr.Dataset, name: str | None = None, *, ax: Axes | None 
     if "parameter" not in result.dims:
         result = result.expand_dims("parameter")
     dim = _only_dim(variable(result, name))
-    if (count := result.sizes["parameter"]) > _COLOURS * len(_STYLES):
+    if (count := result.sizes["parameter"]) > COLOURS * len(_STYLES):
         raise InputError(
-            f"That is {count:,} lines; pick at most {_COLOURS * len(_STYLES)} with "
+            f"That is {count:,} lines; pick at most {COLOURS * len(_STYLES)} with "
             ".sel(parameter=[...])."
         )
     result = result.squeeze([x for x in result[name].dims if x not in ("parameter", dim)])
     x, ax = result[dim], axes(ax, (7.2, 4.4))
     for i, parameter in enumerate(result["parameter"].values):
-        row, (line, marker) = result.isel(parameter=i), _STYLES[i // _COLOURS]
+        row, (line, marker) = result.isel(parameter=i), _STYLES[i // COLOURS]
         ends = [row[end].values for end in (f"{name}_low", f"{name}_high") if end in row]
-        colour, text = f"C{i % _COLOURS}", literal(parameter)
+        colour, text = f"C{i % COLOURS}", literal(parameter)
         if is_numeric(x):
             finite = np.pad(np.isfinite(row[name].values), 1)
             alone = (finite[1:-1] & ~finite[:-2] & ~finite[2:]).tolist()
@@ -66,7 +76,7 @@ def sensitivity(result: xr.Dataset, name: str | None = None, *, ax: Axes | None 
         ylim=(-1.05 if name.startswith("prcc") else -0.05, 1.05),
         title=fixed_values(result[name].drop_vars("parameter")),
     )
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=1 + count // 16)
+    ax.legend(ncols=1 + count // 16, **BESIDE)
     return ax
 
 

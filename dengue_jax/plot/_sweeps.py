@@ -18,6 +18,9 @@ from matplotlib.patches import Patch
 from .._errors import InputError, listing
 from .._status import Status
 from ._common import (
+    BESIDE,
+    COLOURS,
+    DASHES,
     UPRIGHT,
     along,
     as_map,
@@ -56,7 +59,6 @@ _NO_VALUE = {
     "not run": "#8c6d31",
     "failed": "#000000",
 }
-_COLOURS, _DASHES = 10, ("-", "--", ":")  # matplotlib's cycle, and what tells its rounds apart
 _LEGEND_ROWS = 20
 
 _PERCENTILE = "percentile"
@@ -211,31 +213,30 @@ def _tell_apart(ax: Axes, lines: list[Line2D], runs: list[xr.DataArray]) -> None
     """By a legend; or if they are many, by a colour bar of what was swept, or the highest alone."""
     if len(ax.get_legend_handles_labels()[0]) < 2:
         return
-    if len(lines) <= _COLOURS:
+    if len(lines) <= COLOURS:
         ax.legend(fontsize="small")
         return
     fixed = [x for x in runs[0].coords if all(x in run.coords and run[x].size == 1 for run in runs)]
     swept = [x for x in fixed if len({run[x].item() for run in runs}) > 1]
     if len(swept) == len({run.name for run in runs}) == 1 and is_numeric(runs[0][swept[0]]):
         values = np.array([run[swept[0]].item() for run in runs], float)
-        is_log = values.min() > 0 and np.median(values) < values.max() / _COLOURS
+        is_log = values.min() > 0 and np.median(values) < values.max() / COLOURS
         scale = ScalarMappable((LogNorm if is_log else Normalize)(values.min(), values.max()))
         for line, colour in zip(lines, scale.to_rgba(values), strict=True):
             line.set_color(tuple(colour))
         ax.figure.colorbar(scale, ax=ax, label=label(runs[0][swept[0]], UPRIGHT))
         return
     named, title = lines, None
-    if len(lines) > _COLOURS * len(_DASHES):
+    if len(lines) > COLOURS * len(DASHES):
         peaks = [np.nan_to_num(line.get_ydata(), nan=-np.inf).max() for line in lines]
-        named = [lines[i] for i in np.argsort(peaks)[::-1][:_COLOURS]]
-        title = f"the highest {_COLOURS} of {len(lines)}"
+        named = [lines[i] for i in np.argsort(peaks)[::-1][:COLOURS]]
+        title = f"the highest {COLOURS} of {len(lines)}"
         for line in lines:
             line.set(color="0.8", zorder=1.5)
     for i, line in enumerate(named):
-        line.set(color=f"C{i % _COLOURS}", linestyle=_DASHES[i // _COLOURS], zorder=2)
-    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False}
+        line.set(color=f"C{i % COLOURS}", linestyle=DASHES[i // COLOURS], zorder=2)
     size = "small" if len(named) <= _LEGEND_ROWS else "xx-small"
-    ax.legend(handles=named, title=title, fontsize=size, labelspacing=0.25, **place)
+    ax.legend(handles=named, title=title, fontsize=size, labelspacing=0.25, **BESIDE)
 
 
 def time_series(
