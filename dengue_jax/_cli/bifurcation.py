@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from .._errors import InputError, unknown_name
 from .._text import table
 from . import files, options
+from .case_options import given_flags
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -101,19 +102,14 @@ def run(args: argparse.Namespace) -> int:
             f"{compartment} is an array, so it cannot be drawn. Give --output yearly_peak_X for an "
             "observable X that is one number, such as its sum."
         )
-    options.check_one_place(model, options.params_from(args, model, axes), axes)
+    params = options.params_from(args, model, axes)
+    options.check_one_place(model, params, axes)
     if follows and not any(bare):  # one run, so that a mistake is refused before the long work
-        _sweep(
-            args,
-            model,
-            {name: x[:1] for name, x in _numeric(axes).items()},
-            shown,
-            options.params_from(args, model, axes),
-        )
+        _sweep(args, model, {name: x[:1] for name, x in _numeric(axes).items()}, shown, params)
         if args.store:
             check_can_save(args.store, overwrite=True)
-    followed = _followed(args, model, _numeric(axes), any(bare)) if follows else None
-    runs = None if any(bare) else _runs(args, model, axes, shown)
+    followed = _followed(args, model, _numeric(axes), params, any(bare)) if follows else None
+    runs = None if any(bare) else _runs(args, model, axes, shown, params)
     if plot:
         figure = files.new_figure((8.6 if follows else 7.6, 5.4))
         ax = figure.add_subplot()
@@ -148,7 +144,7 @@ def _numeric(axes: dict[str, Any]) -> dict[str, Any]:
 
 
 def _followed(
-    args: argparse.Namespace, model: "Model", axes: dict[str, Any], is_all: bool
+    args: argparse.Namespace, model: "Model", axes: dict[str, Any], params: Any, is_all: bool
 ) -> "xr.Dataset":
     from .._studies.continuation.study import bifurcation_curves, continuation
 
@@ -156,8 +152,7 @@ def _followed(
         name: sorted((min(x), max(x)), reverse=bool(x[0] > x[-1])) for name, x in axes.items()
     }
     names = ("periods", "doublings", "scans", "max_step", "backend", "devices")
-    given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
-    given["params"] = options.params_from(args, model, axes)
+    given = given_flags(args, names) | {"params": params}
     if is_all:  # otherwise the store is for the runs
         given |= {"store": args.store, "overwrite": args.overwrite}
     if args.curves:
@@ -189,18 +184,11 @@ def _sweep(
 ) -> "xr.Dataset":
     from .._sweep.sweep import sweep
 
-    days = _DAYS if args.days is None else args.days
+    days = longer * _DAYS if args.days is None else args.days
     outputs = [shown] if len(args.vary) == 1 or args.output else []
-    return sweep(
-        model,
-        axes,
-        days=longer * days,
-        burn_in=longer * days * 2 / 3 if args.burn_in is None else args.burn_in,
-        outputs=["period", "lyapunov", *outputs, *_maxima(args, model, outputs)],
-        params=params,
-        **storing,
-        **options.solver_options(args),
-    ).load()
+    outputs = ["period", "lyapunov", *outputs, *_maxima(args, model, outputs)]
+    given: dict[str, Any] = {"days": days, "burn_in": days * 2 / 3} | options.settings_from(args)
+    return sweep(model, axes, outputs=outputs, params=params, **given, **storing).load()
 
 
 def _maxima(args: argparse.Namespace, model: "Model", outputs: list[str]) -> list[str]:
@@ -219,7 +207,12 @@ def _looks_chaotic(result: "xr.Dataset") -> "xr.DataArray":
 
 
 def _confirmed(
-    args: argparse.Namespace, model: "Model", axes: dict[str, Any], shown: str, result: "xr.Dataset"
+    args: argparse.Namespace,
+    model: "Model",
+    axes: dict[str, Any],
+    shown: str,
+    params: Any,
+    result: "xr.Dataset",
 ) -> "xr.Dataset":
     """With a longer run in place of each that looks chaotic."""
     import numpy as np
@@ -232,7 +225,6 @@ def _confirmed(
     doubtful = points(
         {name: np.asarray(x)[i] for (name, x), i in zip(axes.items(), where, strict=True)}
     )
-    params = options.params_from(args, model, axes)
     longer, result = _sweep(args, model, doubtful, shown, params, _LONGER), result.copy(deep=True)
     longer = longer.isel(cycle=slice(-result.sizes.get("cycle", 0), None), missing_dims="ignore")
     for name, values in result.items():
@@ -246,21 +238,13 @@ def _confirmed(
 
 
 def _runs(
-    args: argparse.Namespace, model: "Model", axes: dict[str, Any], shown: str
+    args: argparse.Namespace, model: "Model", axes: dict[str, Any], shown: str, params: Any
 ) -> "xr.Dataset":
     import numpy as np
 
-    result = _sweep(
-        args,
-        model,
-        axes,
-        shown,
-        options.params_from(args, model, axes),
-        store=args.store,
-        overwrite=args.overwrite,
-    )
+    result = _sweep(args, model, axes, shown, params, store=args.store, overwrite=args.overwrite)
     if args.days is None and args.burn_in is None:
-        result = _confirmed(args, model, axes, shown, result)
+        result = _confirmed(args, model, axes, shown, params, result)
     periods, counts = np.unique(result.period.values[result.status.values == 0], return_counts=True)
     names = {-1: "dies out", 0: "no period found"}
     rows = [

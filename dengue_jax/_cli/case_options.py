@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError
@@ -9,10 +10,12 @@ from .._errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-_SINGLE = {
+TEXT_FLAGS = {
     "encoding": ("NAME", "the encoding, if not Unicode"),
     "delimiter": ("MARK", "what divides the cells, or 'tab'"),
     "decimal": ("MARK", "the decimal mark, '.' or ','"),
+}
+_SINGLE = TEXT_FLAGS | {
     "weeks": ("sunday|iso", "numbered weeks begin on Sunday (epidemiological) or are ISO weeks"),
     "repeats": ("sum|last", "what to do with rows of the same region and period"),
     "absent": ("zero|missing", "whether periods that have no row had no case, or no report"),
@@ -65,10 +68,14 @@ def add_day_order(group: argparse._ArgumentGroup) -> None:
         )
 
 
+def given_flags(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """The values of those that were used."""
+    return {name: x for name in names if (x := getattr(args, name, None)) is not None}
+
+
 def given_case_options(args: argparse.Namespace) -> dict[str, Any]:
     """The reader's flags that were used, other than ``--where``."""
-    names = [*_SINGLE, *_REPEATABLE, "year", "day_first", "cumulative"]
-    given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    given = given_flags(args, [*_SINGLE, *_REPEATABLE, "year", "day_first", "cumulative"])
     if len(given.get("region", ())) == 1:
         given["region"] = given["region"][0]
     return given
@@ -94,6 +101,12 @@ def cases_from(args: argparse.Namespace) -> "pd.DataFrame":
     from .._data.readers.cases.read import read_cases
 
     return read_cases(args.file, where=where_from(args), **given_case_options(args))
+
+
+def add_population_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--population", metavar="N|FILE", help="a number, or a table of regions and populations"
+    )
 
 
 def population_from(text: str | None) -> float | str | None:

@@ -10,8 +10,10 @@ from .._text import table
 from . import cluster, files, fit_posterior, options
 from .case_options import (
     add_case_options,
+    add_population_option,
     cases_from,
     given_case_options,
+    given_flags,
     population_from,
     where_from,
 )
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
     from .._model.model import Model
 
+_PASSED_ON = ("solver", "likelihood", "burn_in", "rtol", "max_step", "backend", "devices")
 _MOST_ROWS = 40
 _POSTERIOR_YEAR = 2013  # of the Chiang Mai series, whose years are separate epidemics
 
@@ -68,9 +71,7 @@ def add_parser(commands: Any) -> None:
     )
     parser.add_argument("--intervals", choices=["wald", "profile"], help="default: wald")
     options.add_value_options(parser, reads_cases=True)
-    parser.add_argument(
-        "--population", metavar="N|FILE", help="a number, or a table of regions and populations"
-    )
+    add_population_option(parser)
     parser.add_argument(
         "--reporting",
         default="1",
@@ -123,7 +124,7 @@ def add_parser(commands: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     from .._estimates import UNUSABLE, FitStatus
     from .._store import saving
-    from .._studies.fitting.fit import STARTS, fit
+    from .._studies.fitting.fit import fit
     from .._studies.fitting.unknowns import USUAL
 
     fit_posterior.check_flags(args)
@@ -140,11 +141,7 @@ def run(args: argparse.Namespace) -> int:
         "reporting": _numbers("--reporting", "share", args.reporting),
         "hold_out": _held_out(args, cases),
         "observed": None if args.observed is None else {"cases": args.observed},
-        **{name: x for name in ("solver", "likelihood") if (x := getattr(args, name))},
-        **{
-            name: getattr(args, name)
-            for name in ("burn_in", "rtol", "max_step", "backend", "devices")
-        },
+        **given_flags(args, _PASSED_ON),
     }
     smoothness = args.smoothness
     if smoothness not in (None, "auto"):
@@ -159,10 +156,7 @@ def run(args: argparse.Namespace) -> int:
                 free=free,
                 shared=common,
                 smoothness=smoothness,
-                intervals=args.intervals or "wald",
-                by=args.by,
-                season_start=args.season_start,
-                starts=STARTS if args.starts is None else args.starts,
+                **given_flags(args, ("intervals", "by", "season_start", "starts")),
                 **shared,
             )
     if args.store is not None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from .._errors import InputError, listing, unknown_name
 from .._text import table
 from . import options
+from .case_options import given_flags
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,7 +53,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def check_flags(args: argparse.Namespace) -> None:
     if not args.posterior:
-        if given := [f"--{name}" for name in _FLAGS if getattr(args, name) is not None]:
+        if given := [f"--{name}" for name in given_flags(args, _FLAGS)]:
             raise InputError(f"{listing(given)} can be used only with --posterior.")
     elif args.season_start is not None or args.by == "year" or args.starts is not None:
         raise InputError(
@@ -122,8 +123,7 @@ def draw(
         for x in problem.free:
             flat = stats.uniform(x.low, x.high - x.low)
             priors[x.name] = stats.loguniform(x.low + x.shift, x.high) if x.log else flat
-    own = {name: getattr(args, name) for name in _FLAGS[1:] if getattr(args, name) is not None}
-    return posterior(model, cases, priors, **own, **shared)
+    return posterior(model, cases, priors, **given_flags(args, _FLAGS[1:]), **shared)
 
 
 def summary(draws: "xr.Dataset") -> str:

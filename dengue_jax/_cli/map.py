@@ -10,6 +10,7 @@ from .._text import printable
 from . import files
 from .case_options import (
     add_case_options,
+    add_population_option,
     cases_from,
     given_case_options,
     population_from,
@@ -40,9 +41,7 @@ def add_parser(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") 
         help="what to map: a variable of the store; or, of a case file, region_incidence (the "
         "default), comparison (above, at or below the mean), relative_incidence or cases",
     )
-    parser.add_argument(
-        "--population", metavar="N|FILE", help="a number, or a table of regions and populations"
-    )
+    add_population_option(parser)
     parser.add_argument(
         "--names",
         metavar="FILE",

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from .._backends.registry import BACKENDS
 from .._errors import InputError, listing, unknown_name
 from . import sources
-from .case_options import add_day_order, where_from
+from .case_options import TEXT_FLAGS, add_day_order, given_flags, where_from
 
 if TYPE_CHECKING:
     from .._model.model import Model
@@ -29,12 +29,7 @@ _SERIES_FLAGS = {  # for the keywords that a message may advise
     "value": "NAME=FILE:COLUMN",
 }
 _SERIES_TABLES = ("time", "missing", "year", "weeks", "day_first")
-_OPENING = {
-    "sheet": ("NAME", "the sheet of a workbook, or the member of a zip"),
-    "encoding": ("NAME", "the encoding, if not Unicode"),
-    "delimiter": ("MARK", "what divides the cells, or 'tab'"),
-    "decimal": ("MARK", "the decimal mark, '.' or ','"),
-}
+_OPENING = {"sheet": ("NAME", "the sheet of a workbook, or the member of a zip"), **TEXT_FLAGS}
 _LONGEST_AXIS = 100_000_000
 BETWEEN_NAMES = re.compile(r",(?![^\[]*\])")  # and not the comma in travel[north,south]
 _MOST_POINTS = 2 * 10**12  # about what a store can hold
@@ -143,11 +138,11 @@ def add_backend_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def solver_options(args: argparse.Namespace) -> dict[str, Any]:
-    return {
-        key: getattr(args, key)
-        for key in ("solver", "rtol", "atol", "max_steps", "max_step", "dt", "backend", "devices")
-    }
+def settings_from(args: argparse.Namespace) -> dict[str, Any]:
+    """The flags that are named after keywords of a sweep."""
+    from .._problem.settings import Settings
+
+    return given_flags(args, Settings.keywords())
 
 
 def model_from(text: str) -> "Model":
@@ -213,7 +208,7 @@ def params_from(args: argparse.Namespace, model: "Model", swept: Any = ()) -> di
 
 def opening_from(args: argparse.Namespace) -> dict[str, Any]:
     """The flags that say how to open a table."""
-    return {name: value for name in _OPENING if (value := getattr(args, name)) is not None}
+    return given_flags(args, _OPENING)
 
 
 def _reading(
@@ -230,7 +225,7 @@ def _reading(
     if args.reads_cases or not path.lower().endswith(sources.BOOKS):
         keywords.pop("sheet", None)
     if is_series:
-        keywords |= {key: x for key in _SERIES_TABLES if (x := getattr(args, key)) is not None}
+        keywords |= given_flags(args, _SERIES_TABLES)
         keywords["value"] = keywords["value"] and keywords["value"].split("+")
     return path, keywords | {"where": {} if args.reads_cases else where_from(args)}
 

@@ -110,14 +110,13 @@ def runs_from(
     args: argparse.Namespace, solved_for: Sequence[str] = ()
 ) -> tuple["Model", list[Any], dict[str, Any]]:
     """The model, the grids and the keywords that `add_run_options` has asked for."""
-    from .._problem.settings import Settings
     from .._sweep.grid import points
 
     model = options.forced_model(args)
     axes = options.axes_from(args, model)
     tables = [points(args.points, **options.opening_from(args))] if args.points else []
     swept = [*solved_for, *axes, *(name for x in tables for name in x.labels)]
-    given = {k: x for k, x in vars(args).items() if k in Settings.keywords() and x is not None}
+    given = options.settings_from(args)
     given |= {"params": options.params_from(args, model, swept), "store": args.store}
     return model, [*tables, axes], given | {"overwrite": args.overwrite and args.store is not None}
 

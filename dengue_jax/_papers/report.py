@@ -11,6 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from .._errors import InputError
+from .._store.tables import export
 from .paper import RULES, VERDICTS, Check, Picture, Reproduction, Tabulation
 
 COLUMNS = ("paper", "quantity", "printed", "computed", "verdict")
@@ -143,11 +144,8 @@ def prepare(location: str) -> Path:
 
 def write(folder: Path, results: Sequence[Reproduction]) -> list[Path]:
     _refuse_foreign_files(folder)  # again, because the run took a while
-    # Finished files are moved into place, so that an interruption leaves the old ones whole.
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".reproduce-") as drafts:
-        for name, (_, text_fn) in _FILES.items():
-            Path(drafts, name).write_text(text_fn(results), encoding="utf-8", newline="")
-        return [Path(drafts, name).replace(folder / name) for name in _FILES]
+    files = ((name, text_fn(results).encode()) for name, (_, text_fn) in _FILES.items())
+    return export(folder, files, overwrite=True)
 
 
 def _refuse_foreign_files(folder: Path) -> None:
