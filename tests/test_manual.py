@@ -37,17 +37,19 @@ def test_examples_run_and_draw_their_pictures(page, tmp_path, monkeypatch, reque
         pyplot.close("all")
 
 
-def test_the_r_example_agrees(tmp_path):
+@pytest.mark.parametrize(("package", "result"), [("deSolve", "by_desolve"), ("odin2", "by_odin")])
+def test_the_r_examples_agree(package, result, tmp_path):
     def rscript(code):
         (tmp_path / "example.R").write_text(code, "utf-8")
         return subprocess.run(["Rscript", tmp_path / "example.R"], capture_output=True, timeout=120)
 
-    if not shutil.which("Rscript") or rscript("library(deSolve)").returncode:
-        pytest.skip("needs R with deSolve")
-    ours, _, theirs, *_ = examples(ROOT / "docs" / "other-solvers.md")
+    if not shutil.which("Rscript") or rscript(f"library({package})").returncode:
+        pytest.skip(f"needs R with {package}")
+    ours, *others = examples(ROOT / "docs" / "other-solvers.md")
+    (theirs,) = (x for x in others if f"{result} <-" in x.code)
     ours.run(names := {})
-    printed = rscript(theirs.code + 'cat(sprintf("%.12g", by_desolve))').stdout
-    np.testing.assert_allclose(names["ours"], [float(x) for x in printed.split()], rtol=1e-5)
+    printed = rscript(theirs.code + f'cat("", sprintf("%.12g", {result}))').stdout.split()[-20:]
+    np.testing.assert_allclose(names["ours"], list(map(float, printed)), rtol=1e-5)
 
 
 @each_page
