@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, wraps
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -22,7 +23,11 @@ IN_LOOPS = "dengue_jax_in_loops"  # the name of a call in which no long array is
 OUT_OF_LINE = "dengue_jax_out_of_line"  # the name of a call that is compiled only once
 ONLY_FOR_XLA = "only_for_xla"  # the name of a call that our compiler never reaches
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
+_WORDS_IN_A_LARGE_FRAME = 2**16
 _COLLECTOR = threading.Lock()
+
+Arguments = ParamSpec("Arguments")
+Built = TypeVar("Built")
 
 
 @contextmanager
@@ -69,19 +74,29 @@ def _start_jax() -> None:
         )
 
 
-@contextmanager
-def building() -> Iterator[None]:
-    """For tracing and lowering, whose many objects the garbage collector would search in vain."""
-    if not _COLLECTOR.acquire(blocking=False):  # an outer block, or another thread, has seen to it
-        yield
-        return
-    before = gc.get_threshold()
-    try:
-        gc.set_threshold(before[0] and max(before[0], _OBJECTS_BETWEEN_COLLECTIONS))
-        yield
-    finally:
-        gc.set_threshold(*before)
-        _COLLECTOR.release()
+def building(function: Callable[Arguments, Built]) -> Callable[Arguments, Built]:
+    """For tracing and compiling, which make many objects and recurse deeply."""
+
+    def with_room(*args: Arguments.args, **options: Arguments.kwargs) -> Built:
+        return function(*args, **options)
+
+    # CPython maps and unmaps memory each time that a call crosses the end of its stack's chunk,
+    # which can be a third of a trace. A large frame gets a chunk with room for all those above it.
+    with_room.__code__ = with_room.__code__.replace(co_stacksize=_WORDS_IN_A_LARGE_FRAME)
+
+    @wraps(function)
+    def seldom_collected(*args: Arguments.args, **options: Arguments.kwargs) -> Built:
+        if not _COLLECTOR.acquire(blocking=False):  # an outer call, or another thread, has done it
+            return with_room(*args, **options)
+        before = gc.get_threshold()
+        try:
+            gc.set_threshold(before[0] and max(before[0], _OBJECTS_BETWEEN_COLLECTIONS))
+            return with_room(*args, **options)
+        finally:
+            gc.set_threshold(*before)
+            _COLLECTOR.release()
+
+    return seldom_collected
 
 
 def has_cpu_platform() -> bool:
@@ -175,8 +190,8 @@ def for_each_compiler(*, ours: Callable[[], Tree], xla: Callable[[], Tree]) -> T
     return jax.lax.cond(is_in_our_compiler(), ours, lambda: jax.jit(only_for_xla)())
 
 
+@building
 def plain_jaxpr(function: Callable[..., Tree], *args: Tree) -> tuple[Jaxpr, PyTreeDef]:
     """A jaxpr with JAX's high-level primitives expanded, and the structure of its result."""
-    with building():
-        traced = jax.jit(lambda *args: function(*args)).trace(*args)
-        return traced.lojax.jaxpr, jax.tree.structure(traced.out_info)
+    traced = jax.jit(lambda *args: function(*args)).trace(*args)
+    return traced.lojax.jaxpr, jax.tree.structure(traced.out_info)

@@ -1,3 +1,4 @@
+import compileall
 import gc
 import inspect
 import os
@@ -33,6 +34,8 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         os.environ[CACHE] = folder = tempfile.mkdtemp(prefix="dengue-jax-kernels-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+        # Where Python is told to write no bytecode, each subprocess would parse the package again.
+        compileall.compile_dir(config.rootpath / "dengue_jax", quiet=2)
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin
         # XLA aborts at a flag that it does not know, so another process tries them first.
         quick = {"XLA_FLAGS": f"{QUICK_XLA} {os.environ.get('XLA_FLAGS', '')}"}

@@ -11,6 +11,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from .._compiler.control import equations_in
 from .._ir.rewrites import with_exact_callbacks
+from .._tracing import building
 from .._types import Jaxpr
 from .kernel import FULL_CARD, Arrays, DeviceError, Kernel, Operand, OutOfMemory, Points, Tick
 from .threads import run_together
@@ -116,7 +117,7 @@ class VmapKernel(Kernel):
         key = (device, len(columns[self._axes.index(0)]))
         with self._lock:
             if key not in self._compiled:
-                self._compiled[key] = self.mapped.lower(*on_device).compile()
+                self._compiled[key] = building(self.mapped.lower)(*on_device).compile()
         return jax.device_get(self._compiled[key](*on_device))
 
 

@@ -42,7 +42,7 @@ _MOST_UNROLLED_WORK = 12_000
 _LARGEST_UNCOUNTED = 16  # elements; small models have many arrays of this size
 
 
-@building()
+@building
 def lower(
     jaxpr: Jaxpr,
     shared: Collection[int] = (),
