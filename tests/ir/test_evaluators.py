@@ -26,6 +26,7 @@ from dengue_jax._ir.primitives import MONOTONE
 from dengue_jax._tracing import plain_jaxpr, precision
 
 TABLE = np.array([0.3, 1.7, 0.9, 2.2, 0.1])
+NEWER = "sinpi cospi asinpi acospi atanpi exp2m1 log2p1".split()  # than the oldest JAX
 MATRIX = np.array([[1.0, -2.0, 0.5], [0.0, 1.5, -1.0], [2.0, 0.3, 0.7]])
 
 
@@ -50,6 +51,7 @@ def monotone(name):
 # Each takes three numbers between 0 and 1, and gives three.
 SMOOTH = {
     **{name: monotone(name) for name in MONOTONE if hasattr(lax, name)},
+    **{name: getattr(lax, name) for name in NEWER if hasattr(lax, name)},
     "tan": jnp.tan,
     "cosh": lambda x: jnp.cosh(x - 0.5),
     "powers": lambda x: (x - 0.5) ** 3 + x**-2 + x ** x[::-1] + jnp.square(x - 0.3),
