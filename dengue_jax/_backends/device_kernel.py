@@ -286,7 +286,7 @@ class DeviceKernel:
 
     def _launches(self, workspace: Workspace, points: Points, results: Arrays) -> Iterator[float]:
         """Fill `results`, giving the points that are done after each launch."""
-        *offsets, size = _offsets([x.nbytes for x in results])
+        *offsets, size = offsets_of([x.nbytes for x in results])
         inputs = workspace.holding("inputs", self._packed(points, offsets))
         tables, outputs = self.tables_in(workspace, "tables"), workspace.buffer("outputs", size)
         yield from self.until_done(workspace, points.count, inputs, tables, outputs)
@@ -324,7 +324,7 @@ class DeviceKernel:
         pairs = zip(points.args, self._inputs, strict=True)
         tables = [np.ascontiguousarray(arg, x.dtype).reshape(-1).view(np.uint8) for arg, x in pairs]
         rules = points.rules([0] * len(tables) + output_offsets)
-        _, *starts, size = _offsets([8 + rules.nbytes, *map(len, tables)], 8)
+        _, *starts, size = offsets_of([8 + rules.nbytes, *map(len, tables)], 8)
         rules[: 3 * len(tables) : 3] = starts
         packed = np.zeros(size, np.uint8)
         for start, part in zip([8, *starts], [rules.view(np.uint8), *tables], strict=True):
@@ -332,7 +332,7 @@ class DeviceKernel:
         return packed
 
 
-def _offsets(sizes: list[int], alignment: int = _ALIGNMENT) -> list[int]:
+def offsets_of(sizes: list[int], alignment: int = _ALIGNMENT) -> list[int]:
     """Of each, and then of the end."""
     return [0, *accumulate(size + -size % alignment for size in sizes)]
 

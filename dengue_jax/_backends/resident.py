@@ -13,7 +13,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from itertools import accumulate
 from typing import NamedTuple
 
 import jax
@@ -22,7 +21,7 @@ import numpy as np
 
 from .._compiler.llvm import STOP
 from .._types import Shape
-from .device_kernel import DeviceKernel, Workspace
+from .device_kernel import DeviceKernel, Workspace, offsets_of
 from .devices import Device
 from .kernel import Abandoned, Kernel, Points
 from .mapping import Mapped
@@ -216,8 +215,7 @@ class _OnDevice(Residence):
         self._stages, self._kernels, self._workspace = stages, kernels, workspace
         tables = sorted(tables_of(stages), key=lambda x: x.content is None)
         head = 1 + max(x.rules(dict.fromkeys(tables, 0), turns).shape[1] for x in stages)
-        sizes = (size + -size % _ALIGNMENT for size in (head, *(x.size for x in tables)))
-        *starts, end = accumulate(sizes)
+        *starts, end = offsets_of([head, *(x.size for x in tables)], _ALIGNMENT)[1:]
         self._starts = {table: 8 * start for table, start in zip(tables, starts, strict=True)}
         # The first word holds the two counters.
         self._heads = [np.pad(x.rules(self._starts, turns), ((0, 0), (1, 0))) for x in stages]

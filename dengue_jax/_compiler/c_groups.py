@@ -21,17 +21,18 @@ import numpy as np
 from .c import ARGUMENTS, Source, Writer, stored_type
 from .graph import Graph, Node, Region, Storage
 from .memory import aligned, allocated, bytes_of, lifetimes, packed
-from .optimise import nodes_in
+from .optimise import nodes_in, regions_in
 from .pauses import long_loops
 from .spreads.accesses import (
     MEMORY_OPS,
     Access,
     Statement,
     access_of,
+    is_spread,
     nodes_of,
     path_to,
-    regions_in,
     strides_of,
+    uses_of_memory,
 )
 from .spreads.choice import heat, needs_rolling, threads_for, threads_when_rolled, work
 from .spreads.common import fill_once
@@ -103,10 +104,7 @@ class _GroupWriter(Writer):
         return super().source()._replace(work_bytes=own, group=self._group, common_bytes=common)
 
     def _allocate(self, graph: Graph) -> None:
-        lives, uses = lifetimes(graph), defaultdict[Storage, list[Node]](list)
-        for node in nodes_in(graph.root):
-            if node.op in MEMORY_OPS:
-                uses[node.detail].append(node)
+        lives, uses = lifetimes(graph), uses_of_memory(graph)
         self._common_bytes = 0
         for storage in [x for x in uses if x in self._common]:
             self._arrays[storage] = "work", self._common_bytes
@@ -133,7 +131,7 @@ class _GroupWriter(Writer):
         if any(op == "fill" or x.low or not x.is_own or x.high > self._group for op, x in accesses):
             return None
         paths = zip(path_to(uses[0]), path_to(uses[-1]), strict=False)
-        first, last = next((a, b) for a, b in paths if a is not b or _is_spread(a))
+        first, last = next((a, b) for a, b in paths if a is not b or is_spread(a))
         region = first.region if isinstance(first, Node) else first.parent
         assert region is not None
         span = region.body[region.body.index(first) : region.body.index(last) + 1]
@@ -185,7 +183,7 @@ class _GroupWriter(Writer):
             super()._statement(x)
             return
         writes = any(node.op in ("store", "fill", "output") for node in nodes_of(x))
-        if isinstance(x, Region) and writes and not _is_spread(x) and not self._suits_one(x):
+        if isinstance(x, Region) and writes and not is_spread(x) and not self._suits_one(x):
             self._together(x)
             return
         touches = self._touches(x)
@@ -194,13 +192,13 @@ class _GroupWriter(Writer):
         self._touched |= touches
         if isinstance(x, Node) and x.op == "leave_unless":
             self._on_leaving |= self._touched
-        if _is_spread(x) or (isinstance(x, Node) and x.op == "fill"):
+        if is_spread(x) or (isinstance(x, Node) and x.op == "fill"):
             opening = f"EACH({x.trips if isinstance(x, Region) else x.detail.size}) {{"
         else:
             opening = "if (!thread) {" * writes
         self._lines += [opening] * bool(opening)
         self._is_alone = True  # or else it writes nothing, and needs no barrier
-        if isinstance(x, Region) and _is_spread(x):
+        if is_spread(x):
             self._statements(x.body)
         else:
             super()._statement(x)
@@ -213,7 +211,7 @@ class _GroupWriter(Writer):
         reads = Counter(x.detail for x in nodes if x.op == "read")
         return (
             not long_loops(region)
-            and not any(map(_is_spread, regions_in(region)))
+            and not any(map(is_spread, regions_in(region)))
             and all(x.op not in ("fill", "progress") for x in nodes)
             and all(reads[x.detail] == self._reads[x.detail] for x in nodes if x.op == "assign")
         )
@@ -252,7 +250,3 @@ class _GroupWriter(Writer):
 
     def _prepared(self, node: Node) -> str:
         return "if (resumes < 0) return;"
-
-
-def _is_spread(x: Statement) -> bool:
-    return isinstance(x, Region) and x.kind == "spread"

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from .graph import Graph, Node, Region, Register
-from .optimise import nodes_in
+from .optimise import nodes_in, regions_in
 from .pauses import Held, held_at_loops, long_loops
 
 Uses = defaultdict[Held, list[Node]]
@@ -39,7 +39,7 @@ def assign_in_place(graph: Graph) -> None:
     for node in nodes_in(graph.root):
         for held in _operands(node):
             uses[held].append(node)
-    guards = {region.guard for region in _regions(graph.root)}
+    guards = {region.guard for region in regions_in(graph.root)}
     for loop in long_loops(graph.root):
         dropped: set[Node] = set()
         for back in [x for x in loop.body if isinstance(x, Node) and x.op == "assign"]:
@@ -83,13 +83,6 @@ def _statement_of(loop: Region, node: Node) -> Node | Region:
     while region is not None and region is not loop:
         statement, region = region, region.parent
     return statement
-
-
-def _regions(region: Region) -> Iterator[Region]:
-    yield region
-    for x in region.body:
-        if isinstance(x, Region):
-            yield from _regions(x)
 
 
 def _operands(node: Node) -> tuple[Held, ...]:

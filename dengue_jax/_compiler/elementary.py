@@ -58,12 +58,12 @@ _FORMATS = {
 }
 
 
-def _format(x: Node) -> _Format:
+def format_of(x: Node) -> _Format:
     return _FORMATS[x.dtype.itemsize]
 
 
 @cache
-def _economised(term: Callable[[int], Fraction], low: float, high: float, n: int) -> list[float]:
+def economised(term: Callable[[int], Fraction], low: float, high: float, n: int) -> list[float]:
     """`n` coefficients close to the best on [low, high], by Chebyshev economisation of a series."""
     series = np.array([term(k) for k in range(n + 6)])
     centre, radius = Fraction(high + low) / 2, Fraction(high - low) / 2
@@ -76,20 +76,20 @@ def _economised(term: Callable[[int], Fraction], low: float, high: float, n: int
     return [float(coefficient) for coefficient in series]
 
 
-def _horner(x: Node, coefficients: Sequence[float]) -> Node:
+def horner(x: Node, coefficients: Sequence[float]) -> Node:
     total = x.like(coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
     return total
 
 
-def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:
+def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
     """Its odd and even terms run side by side, which halves the wait for the result."""
     square = x * x
-    return _horner(square, coefficients[1::2]) * x + _horner(square, coefficients[::2])
+    return horner(square, coefficients[1::2]) * x + horner(square, coefficients[::2])
 
 
-def _clamp(x: Node, low: float, high: float) -> Node:
+def clamp(x: Node, low: float, high: float) -> Node:
     """Clamp, keeping NaN."""
     x = select(x < low, low, x)
     return select(x > high, high, x)
@@ -97,13 +97,13 @@ def _clamp(x: Node, low: float, high: float) -> Node:
 
 def _nearest_integer(x: Node) -> tuple[Node, Node]:
     """The nearest integer as a float, and an integer whose low bits hold it."""
-    form = _format(x)
+    form = format_of(x)
     shifted = x + form.rounder
     return shifted - form.rounder, shifted.view(form.integer)
 
 
 def _power_of_two(bits: Node) -> Node:
-    form = _format(bits)
+    form = format_of(bits)
     return (
         (bits + form.bias)
         .apply("shl", form.fraction_bits)
@@ -122,25 +122,25 @@ def _exp_term(k: int) -> Fraction:
 
 
 def _small_expm1(r: Node) -> Node:
-    return r * r * _polynomial(r, _economised(_exp_term, -0.35, 0.35, _format(r).exp_terms)) + r
+    return r * r * polynomial(r, economised(_exp_term, -0.35, 0.35, format_of(r).exp_terms)) + r
 
 
 def _split_exp(x: Node) -> tuple[Node, Node]:
     """(k, m) with exp(x) = 2**k (1 + m)."""
     k, _ = _nearest_integer(x * float(1 / _LN2))
-    high, low = _format(x).parts(_LN2, 2)
+    high, low = format_of(x).parts(_LN2, 2)
     return k, _small_expm1(x - k * high - k * low)
 
 
 def exp(x: Node) -> Node:
-    k, m = _split_exp(_clamp(x, *_format(x).exp_range))
+    k, m = _split_exp(clamp(x, *format_of(x).exp_range))
     return _scaled(m + 1.0, k)
 
 
 def _exp2_of_sum(large: Node, small: Node) -> Node:
     """2**(large + small), without rounding the sum."""
-    total, limit = large + small, _format(large).exp2_limit
-    k, _ = _nearest_integer(_clamp(total, -limit, limit))
+    total, limit = large + small, format_of(large).exp2_limit
+    k, _ = _nearest_integer(clamp(total, -limit, limit))
     r = select(abs(total) > limit, 0.0, large - k + small)
     return _scaled(_small_expm1(r * float(_LN2)) + 1.0, k)
 
@@ -150,8 +150,8 @@ def exp2(x: Node) -> Node:
 
 
 def expm1(x: Node) -> Node:
-    form = _format(x)
-    k, m = _split_exp(_clamp(x, -40.0, form.exp_range[1]))
+    form = format_of(x)
+    k, m = _split_exp(clamp(x, -40.0, form.exp_range[1]))
     # Halved, because the largest 2**k overflows where the result does not.
     too_large = k > form.bias + 1
     half = _power_of_two(_nearest_integer(select(too_large, form.bias, k - 1.0))[1])
@@ -165,7 +165,7 @@ def _log_term(k: int) -> Fraction:
 
 def _split_log(x: Node) -> tuple[Node, Node]:
     """(k, log m) with x = 2**k m and m near 1, for positive finite x."""
-    form = _format(x)
+    form = format_of(x)
     subnormal, lift = x < 2.0 ** (1 - form.bias), form.fraction_bits + 2
     bits = select(subnormal, x * 2.0**lift, x).view(form.integer)
     exponent = (bits - x.like(math.sqrt(0.5)).view(form.integer)).apply("shr", form.fraction_bits)
@@ -173,7 +173,7 @@ def _split_log(x: Node) -> tuple[Node, Node]:
     k = (exponent + x.like(form.rounder).view(form.integer)).view(x.dtype) - form.rounder
     s = f / (f + 2.0)  # log(1 + f) = 2 atanh(s), and 2 s = f - s f
     z = s * s
-    tail = z * _polynomial(z, _economised(_log_term, 0.0, 0.0295, form.log_terms))
+    tail = z * polynomial(z, economised(_log_term, 0.0, 0.0295, form.log_terms))
     return select(subnormal, k - lift, k), f - s * (f - tail)
 
 
@@ -184,7 +184,7 @@ def _with_log_limits(x: Node, result: Node) -> Node:
 
 def log(x: Node) -> Node:
     k, log_m = _split_log(x)
-    high, low = _format(x).parts(_LN2, 2)
+    high, low = format_of(x).parts(_LN2, 2)
     return _with_log_limits(x, k * high + (k * low + log_m))
 
 
@@ -197,9 +197,9 @@ def log1p(x: Node) -> Node:
 def power(x: Node, y: Node) -> Node:
     if y.holds(2):
         return x * x
-    size, form = abs(x), _format(x)
+    size, form = abs(x), format_of(x)
     k, log_m = _split_log(size)
-    bounded = _clamp(y, -form.largest_power, form.largest_power)
+    bounded = clamp(y, -form.largest_power, form.largest_power)
     # With its low bits cleared, the exponent times k is exact.
     y_high = (bounded.view(form.integer) & -(2**12)).view(x.dtype)
     rest = (bounded - y_high) * k + bounded * (log_m * float(1 / _LN2))
@@ -218,12 +218,12 @@ def _sin_term(k: int) -> Fraction:
 
 
 def _sine_from(x: Node, half_turns: Node, parity: Node, name: str) -> Node:
-    r, form = x, _format(x)
+    r, form = x, format_of(x)
     for part in form.parts(_PI, form.pi_parts):
         r = r - half_turns * part
     r = (r.view(form.integer) ^ parity.apply("shl", 8 * x.dtype.itemsize - 1)).view(x.dtype)
     z = r * r
-    result = r * (z * _polynomial(z, _economised(_sin_term, 0.0, 2.47, form.sin_terms)) + 1.0)
+    result = r * (z * polynomial(z, economised(_sin_term, 0.0, 2.47, form.sin_terms)) + 1.0)
     return x.graph.patched(result, abs(x) > form.largest_angle, name, x)
 
 
@@ -241,7 +241,7 @@ def tan(x: Node) -> Node:
 
 
 def tanh(x: Node) -> Node:
-    m = expm1(_clamp(abs(x), 0.0, 20.0) * 2.0)
+    m = expm1(clamp(abs(x), 0.0, 20.0) * 2.0)
     return (m / (m + 2.0)).apply("copysign", x)
 
 
@@ -260,5 +260,5 @@ def fmod(x: Node, y: Node) -> Node:
     quotient = graph.pure("div", x.dtype, size, divisor).apply("trunc")
     rest = graph.pure("fma", x.dtype, -quotient, divisor, size)
     rest = select(rest < 0.0, rest + divisor, rest)  # the quotient may have been rounded up
-    ordinary = (quotient < 2.0 ** _format(x).fraction_bits) & (divisor < math.inf)
+    ordinary = (quotient < 2.0 ** format_of(x).fraction_bits) & (divisor < math.inf)
     return graph.patched(rest.apply("copysign", x), ~ordinary, "fmod", x, y)

@@ -15,8 +15,8 @@ import numpy as np
 from .graph import BOOL, INT, Graph, Node, Region, Register, Storage
 from .llvm import Emitter
 from .llvm_text import in_memory, scalar_type
-from .optimise import nodes_in
-from .spreads.accesses import Linear, extent, linear, regions_in
+from .optimise import nodes_in, regions_in
+from .spreads.accesses import Linear, extent, linear
 
 _MARGIN = 4096  # bytes on each side of the scratch memory, which loads may overrun and not use
 _MOST_VECTORS = 4  # in a tile. A sum wants so many, to hide the wait for each addition

@@ -19,6 +19,14 @@ def nodes_in(region: Region) -> Iterator[Node]:
             yield statement
 
 
+def regions_in(region: Region) -> Iterator[Region]:
+    """Itself first."""
+    yield region
+    for x in region.body:
+        if isinstance(x, Region):
+            yield from regions_in(x)
+
+
 def optimise(graph: Graph) -> None:
     prune(graph)
     _fuse(graph)

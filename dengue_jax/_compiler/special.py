@@ -8,7 +8,7 @@ import math
 from fractions import Fraction
 from functools import cache
 
-from .elementary import _clamp, _economised, _format, _horner, _polynomial, exp, log
+from .elementary import clamp, economised, exp, format_of, horner, log, polynomial
 from .graph import Node, select
 
 _EULER = Fraction("0.577215664901532860606512090082402431")
@@ -50,24 +50,24 @@ def lgamma(x: Node) -> Node:
     below = select(whole < 1, x * (x + 1.0), x)
     logarithm = log(select(is_large, x, select(whole < 2, below, product)))
     terms = 18 if x.dtype.itemsize == 8 else 8
-    series = z * _polynomial(z, _economised(_lgamma_term, -0.5, 0.5, terms))
+    series = z * polynomial(z, economised(_lgamma_term, -0.5, 0.5, terms))
     small = series + select(whole < 2, -logarithm, logarithm)
     inverse = 1.0 / x
     rest = [float(b / (2 * j * (2 * j - 1))) for j, b in enumerate(_BERNOULLI, 1)]
-    rest_of_x = inverse * _polynomial(inverse * inverse, rest) + (math.log(2 * math.pi) - 1) / 2
+    rest_of_x = inverse * polynomial(inverse * inverse, rest) + (math.log(2 * math.pi) - 1) / 2
     large = (x - 0.5) * (logarithm - 1.0) + rest_of_x
     return x.graph.patched(select(is_large, large, small), x < 0.0, "lgamma", x)
 
 
 def _tail(size: Node) -> Node:
     """erfc, from 0 up."""
-    x, form = _clamp(size, 0.0, 30.0), _format(size)
-    scaled = _horner((x - _CENTRE) / (x + _CENTRE), _SCALED_ERFC) / (x * 2.0 + 1.0)
+    x, form = clamp(size, 0.0, 30.0), format_of(size)
+    scaled = horner((x - _CENTRE) / (x + _CENTRE), _SCALED_ERFC) / (x * 2.0 + 1.0)
     # With its low bits cleared, the square is exact. The rest is too small to need exp.
     high = (x.view(form.integer) & -(2 ** (form.fraction_bits // 2 + 1))).view(x.dtype)
     rest = (high - x) * (high + x)
     terms = [1 / math.factorial(k) for k in range(1, 5 if x.dtype.itemsize == 8 else 7)]
-    return (scaled * (rest * _horner(rest, terms)) + scaled) * exp(-high * high)
+    return (scaled * (rest * horner(rest, terms)) + scaled) * exp(-high * high)
 
 
 def erfc(x: Node) -> Node:
@@ -80,5 +80,5 @@ def _erf_term(k: int) -> Fraction:
 
 
 def erf(x: Node) -> Node:
-    near = x * _horner(x * x, _economised(_erf_term, 0.0, 1.0, 13 if x.dtype.itemsize == 8 else 7))
+    near = x * horner(x * x, economised(_erf_term, 0.0, 1.0, 13 if x.dtype.itemsize == 8 else 7))
     return select(abs(x) < 1.0, near, (1.0 - _tail(abs(x))).apply("copysign", x))

@@ -3,10 +3,10 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
-from ..graph import INT, Node, Region, Register, Storage
-from ..optimise import nodes_in
+from ..graph import INT, Graph, Node, Region, Register, Storage
+from ..optimise import nodes_in, regions_in
 
 Statement = Node | Region
 Linear = dict[Node | None, int]  # the multiple of each node, and of None for the constant
@@ -114,12 +114,17 @@ def path_to(statement: Statement) -> list[Statement]:
     return [*(path_to(outer) if outer else ()), statement]
 
 
-def regions_in(region: Region) -> Iterator[Region]:
-    """Itself first."""
-    yield region
-    for x in region.body:
-        if isinstance(x, Region):
-            yield from regions_in(x)
+def uses_of_memory(graph: Graph) -> defaultdict[Storage, list[Node]]:
+    """In the order of the statements."""
+    uses = defaultdict[Storage, list[Node]](list)
+    for node in nodes_in(graph.root):
+        if node.op in MEMORY_OPS:
+            uses[node.detail].append(node)
+    return uses
+
+
+def is_spread(x: Statement) -> TypeGuard[Region]:
+    return isinstance(x, Region) and x.kind == "spread"
 
 
 class Effects:

@@ -1,19 +1,14 @@
 """Read an array in place of its copy, where neither changes while the copy is in use."""
 
-from collections import defaultdict
 from collections.abc import Collection
 
 from ..graph import Graph, Node, Storage
-from ..optimise import nodes_in
-from .accesses import MEMORY_OPS, access_of, move, path_to
+from .accesses import access_of, move, path_to, uses_of_memory
 
 
 def drop_copies(graph: Graph, kept: Collection[Storage]) -> None:
     """The arrays in `kept` are left as they are."""
-    uses: defaultdict[Storage, list[Node]] = defaultdict(list)
-    for node in nodes_in(graph.root):
-        if node.op in MEMORY_OPS:
-            uses[node.detail].append(node)
+    uses = uses_of_memory(graph)
     for copy, (store, *loads) in uses.items():
         if copy in kept or not loads or not _is_a_copy(store):
             continue

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from math import prod
 
 from ..graph import Graph, Node, Region
+from ..optimise import regions_in
 from ..pauses import long_loops
-from .accesses import Statement, regions_in
+from .accesses import Statement
 
 
 def form_spreads(graph: Graph) -> None:
@@ -28,6 +29,12 @@ def adopt(region: Region, statements: list[Statement]) -> Region:
         else:
             x.parent = region
     return region
+
+
+def placed(node: Node, region: Region) -> Node:
+    node.region = region
+    region.body.append(node)
+    return node
 
 
 def new_spread(shape: tuple[int, ...], statements: list[Statement]) -> Region:

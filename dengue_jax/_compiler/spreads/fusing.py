@@ -11,19 +11,20 @@ from dataclasses import replace
 from itertools import pairwise
 
 from ..graph import INT, Graph, Node, Region, Register, Storage
-from ..optimise import nodes_in, prune
+from ..optimise import nodes_in, prune, regions_in
 from .accesses import (
     MEMORY_OPS,
     Effects,
     Statement,
     access_of,
+    is_spread,
     linear,
     move,
-    regions_in,
     strides_of,
+    uses_of_memory,
 )
 from .copies import drop_copies
-from .forming import adopt, hot_regions, is_within_a_spread, new_spread
+from .forming import adopt, hot_regions, is_within_a_spread, new_spread, placed
 
 _SHORTEST_PIECE = 8
 _MOST_PIECES = 64
@@ -48,8 +49,7 @@ def fuse(graph: Graph, whole: Collection[Storage] = ()) -> None:
 
 def _is_plain(x: Statement) -> bool:
     """A spread with no loop inside."""
-    is_spread = isinstance(x, Region) and x.kind == "spread"
-    return is_spread and all(y.kind != "loop" for y in regions_in(x))  # type: ignore[arg-type]
+    return is_spread(x) and all(y.kind != "loop" for y in regions_in(x))
 
 
 def _cut(graph: Graph, x: Statement, ends: defaultdict[Storage, set[int]]) -> Sequence[Statement]:
@@ -165,7 +165,7 @@ class _Copy:
     def _once(self, node: Node) -> Node:
         key = node.op, node.dtype, node.detail, *node.args
         if key not in self._known:
-            self._known[key] = _placed(node, self.spread)
+            self._known[key] = placed(node, self.spread)
         return self._known[key]
 
     def _mapped(self, node: Node) -> Node:
@@ -188,7 +188,7 @@ class _Copy:
         is_always = target is self.spread
         if node.op not in ("load", "store"):
             is_pure = is_always and node.op not in _IN_PLACE
-            return self._once(node) if is_pure else _placed(node, target)
+            return self._once(node) if is_pure else placed(node, target)
         held, place = self._held[detail], frozenset(linear(node.args[0]).items())
         if node.op == "store":
             if not access_of(node).is_own:
@@ -199,22 +199,13 @@ class _Copy:
             return held[place]
         elif is_always:
             held[place] = node
-        return _placed(node, target)
-
-
-def _placed(node: Node, region: Region) -> Node:
-    node.region = region
-    region.body.append(node)
-    return node
+        return placed(node, target)
 
 
 def _take_apart(graph: Graph, whole: Collection[Storage]) -> None:
     """Give each range of an array that is always touched by itself an array of its own."""
-    uses = defaultdict(list)
-    for node in nodes_in(graph.root):
-        if node.op in MEMORY_OPS and node.detail not in whole:
-            uses[node.detail].append((access_of(node), node))
-    for storage, accesses in uses.items():
+    for storage, nodes in uses_of_memory(graph).items():
+        accesses = [] if storage in whole else [(access_of(x), x) for x in nodes]
         parts: list[tuple[int, Storage]] = []
         for access, node in sorted(accesses, key=lambda x: x[0].low):
             if not parts or access.low >= parts[-1][0] + parts[-1][1].size:

@@ -14,7 +14,7 @@ import numpy as np
 from ..graph import BOOL, INT, Graph, LookupTable, Node, Region, Register, Storage
 from ..optimise import nodes_in
 from .accesses import Statement
-from .forming import form_spreads, is_within_a_spread, new_spread
+from .forming import form_spreads, is_within_a_spread, new_spread, placed
 from .packing import NARROWEST, packs
 
 Column = Sequence[Node]  # a value for each pass
@@ -145,7 +145,4 @@ class _Roller:
     def _add(
         self, region: Region, op: str, dtype: np.dtype, *args: Node, detail: Any = None
     ) -> Node:
-        node = Node(self._graph, op, dtype, args, detail)
-        node.region = region
-        region.body.append(node)
-        return node
+        return placed(Node(self._graph, op, dtype, args, detail), region)
