@@ -48,7 +48,13 @@ def pytest_collection_finish():
     """Each full collection would search all of the libraries and every kernel's jaxpr."""
     gc.collect()
     gc.freeze()
-    gc.set_threshold(50_000, 20, 100)
+    gc.set_threshold(1_000_000, 20, 100)
+
+
+def pytest_runtest_logfinish():
+    """What outlives a test is mostly in a cache, so it is searched only this once."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture
