@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-STATUS = "status"
+STATUS, REPLICATE = "status", "replicate"
 EARLIER = "_state"  # among a point's inputs, the state that it goes on from
 CHECKSUM = "_checksum_of_"  # begins the name of a variable that only a store has
 DURATION = {"units": "seconds", "dtype": "timedelta64[s]"}  # as xarray marks one

@@ -42,7 +42,7 @@ _SAME_DAYS = (
 _NEARLY_COVERS = 1 + 1e-12  # as when the end of a series is a sum of equal steps
 Numbers = Mapping[str, Any]  # a forcing's own parameters and tables, by the suffix of their names
 SAMPLES, KNOTS = "series", "series days"  # the suffixes of a series' tables
-_NO_DATE = np.datetime64("NaT", "s")
+NO_DATE = np.datetime64("NaT", "s")
 _EXACT_PARTS, _EXACT_DAYS = 8, 2**20  # eighths of a day add up without rounding, in float32 too
 
 
@@ -270,7 +270,7 @@ class Series(Forcing):
     values: np.ndarray
     interpolates: bool
     repeats: bool
-    origin: np.datetime64 = _NO_DATE  # the date of day 0
+    origin: np.datetime64 = NO_DATE  # the date of day 0
     is_input: bool = False
     cube: Measured | None = None
     attrs: Mapping[str, Any] = field(default_factory=dict)  # until it is in its parameter's unit

@@ -19,7 +19,7 @@ from jax import Array
 from .._errors import InputError
 from .._types import Number
 from .dims import Labels, aligned, is_labelled
-from .forcing import Forcing, Numbers, knots_dim
+from .forcing import Forcing, Numbers, as_table, knots_dim
 from .quantities import Parameter, Value, checked_period, finite_numbers
 
 MOST_KNOTS = 5000
@@ -29,7 +29,7 @@ _AT_ONCE = 256  # columns of the matrix of slopes
 
 
 def _at(table: np.ndarray, row: Array) -> Array:
-    return jnp.asarray(table.astype(jnp.result_type(float)))[row]
+    return as_table(table)[row]
 
 
 def _limited(x: Array, low: Array, high: Array) -> Array:

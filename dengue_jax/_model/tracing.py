@@ -70,13 +70,13 @@ class TracedModel:
 
 def trace(model: Declaration, dtype: str) -> TracedModel:
     """Anew each time, unless its functions are all built in, and so read nothing that changes."""
-    if is_built_in(model):
+    if is_wholly_built_in(model):
         return _traced_once(_AsDeclared(model), dtype)
     with forgetting() if may_reach_a_jit(_functions(model)) else nullcontext():
         return _traced(model, dtype)
 
 
-def is_built_in(model: Declaration) -> bool:
+def is_wholly_built_in(model: Declaration) -> bool:
     """Whether none of its functions is the user's."""
     return all(str(getattr(f, "__module__", "")).startswith(_BUILT_IN) for f in _functions(model))
 

@@ -33,11 +33,11 @@ from .._model.equations import Equations
 from .._outputs.kinds import ENTRY, STATE
 from .._status import Status
 from .._types import Shape
-from .._variables import EARLIER, STATUS, recipe_in
+from .._variables import EARLIER, REPLICATE, STATUS, recipe_in
 from .cubes import Cube
 from .starting import DAY_ZERO, FIRST_DAY, Calendar, Start
 
-REPLICATE, _TABLE = "replicate", "point"
+_TABLE = "point"
 _MOST_KEPT = 1024  # entries of a fixed array, since every state repeats it
 # What of a recipe does not tell one burn-in from another. Its grid may have grown.
 _NO_IDENTITY = ("grid", "labelled", "coordinates", "hashes", "outputs", "max_steps", "after")

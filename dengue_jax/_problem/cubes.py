@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from .._conventions import decoded
-from .._data.readers.samples import GAP, without_fills
+from .._data.readers.samples import longest_bridged, without_fills
 from .._errors import InputError
 from .._model.forcing import YEAR, Series
 from .._model.quantities import Parameter
@@ -171,7 +171,7 @@ def _bridged(cells: np.ndarray, series: Series) -> np.ndarray:
     if series.cube.max_gap is None:
         return cells
     days, missing = series.cube.days, np.moveaxis(np.isnan(cells), 1, -1)
-    longest = max(series.cube.max_gap, GAP * np.median(np.diff(days)) if len(days) > 1 else 0)
+    longest = longest_bridged(series.cube.max_gap, np.diff(days))
     bridged = cells.astype(float)
     for cell in map(tuple, np.argwhere(missing.any(-1) & ~missing.all(-1))):
         row, gaps = np.moveaxis(bridged, 1, -1)[cell], missing[cell]

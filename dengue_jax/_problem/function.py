@@ -24,7 +24,7 @@ from .._integrate.system import Limits
 from .._ir.jaxprs import hoisted
 from .._model.dims import Packing, join
 from .._model.equations import Equations
-from .._outputs.gradients import can_reverse, in_reverse
+from .._outputs.gradients import Found, can_reverse, in_reverse
 from .._outputs.trajectory import Run, planned, sampled_trajectory, trajectory
 from .._tracing import in_loops
 from .._types import Arrays, Quantity, Scalar, Values
@@ -38,7 +38,6 @@ FROM_JACOBIAN: dict[str, Callable[[Any], Any]] = {
 }
 _FROM_KERNEL = dict.fromkeys(FROM_JACOBIAN, Quantity("jacobian"))
 
-Found = dict[Quantity, Array]
 Results = tuple[Found, Array]
 
 # A run and its pass backwards take about as long as this many derivatives in forward mode.

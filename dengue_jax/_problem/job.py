@@ -27,7 +27,7 @@ from .._model.model import Model, declared, equations_of
 from .._model.switching import described
 from .._status import Status
 from .._types import Columns, Quantity, Shape, Values
-from .._variables import CHECKSUM, EARLIER, STATUS, Coordinate, Variable
+from .._variables import CHECKSUM, EARLIER, REPLICATE, STATUS, Coordinate, Variable
 from .continuing import carried
 from .cubes import Cube
 from .features import Case, Purpose, check_features
@@ -45,7 +45,7 @@ from .stochastic.keys import REPEAT, keys_of, without_common
 from .stochastic.replicates import STREAM, Replicates, StochasticFunction
 from .stochastic.statistics import Request
 
-STIFF_FLAG, REPLICATE, STEP = "stiff", "replicate", "dt"
+STIFF_FLAG, STEP = "stiff", "dt"
 STEPPING = ("trajectory", "periodic", "branching", "daily")  # the families that go through time
 _DAYS = ("peak_day", "first_day", "extinction_day")
 _MOST_BATCH_BYTES = 2**28  # a run holds a few batches in memory at once

@@ -8,7 +8,7 @@ best (Ridders, Advances in Engineering Software 4, 1982).
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, partial, reduce
 from typing import Any, NoReturn
 
@@ -21,18 +21,16 @@ from jax.custom_batching import custom_vmap
 from .._backends.pool import Usage
 from .._backends.threads import interruptibly
 from .._errors import InputError
-from .._integrate.methods import Method
 from .._model.declaration import Declaration
 from .._model.dims import Packing, join, shaped
-from .._model.equations import Equations
 from .._model.model import Model, inputs_of
 from .._model.plain import callers_dtype
 from .._status import Status
 from .._types import Tree
 from .._variables import STATUS
 from .features import Case, Purpose, check_features
-from .function import Inputs, PointFunction
-from .gradients import GRADIENT, Weighted, weights_of
+from .function import Inputs
+from .gradients import ENTRY, GRADIENT, Slopes, Weighted, weights_of
 from .job import Job
 from .outputs import Output
 from .preparing import sample_times, warn_of_hidden_jumps
@@ -42,7 +40,6 @@ from .stochastic.statistics import Request
 
 Named = dict[str, Array]
 
-_ENTRY = "_entry"  # among the inputs: which entry of the others a lane differentiates by
 _SIDE_BY_SIDE = 8  # derivatives in forward mode, that take one point no longer than one does
 # The steps of a difference, as shares of the input's scale.
 _STEPS = 1 / 8 / 3.0 ** np.arange(14)
@@ -149,36 +146,6 @@ def _stand_in(model: Declaration, name: str) -> float:
 def _has_slopes(output: Output) -> bool:
     is_along_a_run = output.kind.family == "trajectory" and output.kind.dim is not None
     return not output.derivative and (output.kind.smooth or is_along_a_run)
-
-
-@dataclass(frozen=True)
-class _Slopes:
-    """The derivatives of `function` by `names`: by all their entries, or the one in `_ENTRY`."""
-
-    function: PointFunction
-    method: Method
-    names: tuple[str, ...]
-
-    @property
-    def equations(self) -> Equations:
-        return self.function.equations
-
-    def __call__(self, inputs: Inputs) -> tuple[Named, Array]:
-        function, given = replace(self.function, method=self.method), dict(inputs.given)
-        only, found, status = given.pop(_ENTRY, None), dict[str, Array](), jnp.zeros((), int)
-        for family in dict.fromkeys(x.kind.family for x in function.outputs):
-            outputs = [x for x in function.outputs if x.kind.family == family]
-            values, slopes, outcome, _ = function.jacobian(
-                family,
-                [x.quantity for x in outputs],
-                self.names,
-                inputs._replace(given=given),
-                only,
-            )
-            for name, q in ((x.name, x.quantity) for x in outputs):
-                found[name] = jnp.where(jnp.isnan(values[q]), jnp.nan, slopes[q]).reshape(-1, 1)
-            status = jnp.maximum(status, outcome)
-        return found, status.astype(jnp.int8)
 
 
 class _Solve:
@@ -367,11 +334,11 @@ class _Solve:
             outputs = [x for x in wanted if job.function.is_reversed(x.kind.family) == reverses]
             if not outputs:
                 continue
-            kernel = _Slopes(
+            kernel = Slopes(
                 replace(job.function, outputs=tuple(outputs)), job.function.method, names
             )
             shapes = {x.name: (size,) * reverses + self._shapes[x.name] for x in outputs}
-            varying = self._names if reverses else (*self._names, _ENTRY)
+            varying = self._names if reverses else (*self._names, ENTRY)
             launch = Launch(kernel, fixed or self._fixed, varying, shapes, self._usage, job.dtype)
             solve = partial(self._launched, launch, given)
             found |= (solve() if reverses else jax.vmap(solve)(jnp.arange(size, dtype=job.dtype)))[

@@ -20,7 +20,7 @@ from .._model.declaration import INITIAL_PREFIX, Declaration
 from .._model.dims import aligned, check_swept, is_data_array, is_position, sweep_dims
 from .._model.equations import Equations
 from .._model.model import Model, Preset, declared, equations_of
-from .._model.quantities import finite_numbers, one_number
+from .._model.quantities import NON_NEGATIVE, Parameter, finite_numbers, one_number
 from .continuing import Earlier
 from .keywords import unknown_keyword
 from .scenarios import from_file, has_scenarios
@@ -146,7 +146,7 @@ class Settings:
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Settings":
-        """From those of a function's or a command's arguments that are settings."""
+        """From those of a function's arguments that are settings."""
         return cls(**{name: arguments[name] for name in cls.keywords() if name in arguments})
 
     @property
@@ -290,6 +290,10 @@ def positive(name: str, value: Any) -> float:
     if (number := one_number(name, value)) <= 0:
         raise InputError(f"{name} must be positive, but is {number:g}.")
     return number
+
+
+def not_negative(name: str, value: Any) -> float:
+    return float(Parameter(0, bounds=NON_NEGATIVE).check(name, one_number(name, value)))
 
 
 def spacing(name: str, value: object, days: float) -> float:

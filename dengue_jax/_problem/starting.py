@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._data.times.periods import DAY
 from .._errors import InputError
 from .._model.declaration import Declaration
-from .._model.forcing import YEAR, Forcing, Series
+from .._model.forcing import YEAR, Series
 from .._model.quantities import one_number
 
 DAY_ZERO = "day_zero"  # an attribute of a result: the date of the model's day 0
 FIRST_DAY = "first_day"  # and of a state: the day that was given as a date
-_DAY = np.timedelta64(86400, "s")
 _FURTHEST = 1e9  # days from day 0
 
 
@@ -32,7 +32,7 @@ class Calendar(NamedTuple):
         return self.date + seconds.astype("timedelta64[s]")
 
     def days(self, dates: Any) -> Any:
-        return self.day + (dates - self.date) / _DAY
+        return self.day + (dates - self.date) / DAY
 
     @property
     def day_zero(self) -> str:
@@ -97,21 +97,21 @@ def _date(x: Any) -> np.datetime64:
 
 def start_on(model: Declaration, date: np.datetime64) -> Start:
     """Day 0 is that of the model's dated series, or else 1 January, as it is in a fit."""
-    series = min(_dated(model).values(), key=lambda x: x.repeats, default=None)
+    series = next(iter(dated_series(model).values()), None)
     zero = np.datetime64(date.astype("datetime64[Y]"), "s") if series is None else series.origin
     if series is not None and series.repeats:
         first = pd.Timestamp(zero)
         years = pd.Timestamp(date).year - first.year
         yearly = (np.datetime64(first + pd.DateOffset(years=years - x), "s") for x in (0, 1))
         zero = next(x for x in yearly if x <= date)
-    day = float((date - zero) / _DAY)
+    day = float((date - zero) / DAY)
     return Start(day, Calendar(day, date))
 
 
 def lined_up(model: Declaration, calendar: Calendar) -> Declaration:
     """With each dated series moved to where its dates are."""
-    forcings: list[tuple[str, Forcing]] = list(model.forcings)
-    for i, series in _dated(model).items():
+    moved = {}
+    for name, series in dated_series(model).items():
         shift = float(calendar.days(series.origin))
         origin = calendar.dates(0.0)
         if series.repeats:
@@ -119,19 +119,19 @@ def lined_up(model: Declaration, calendar: Calendar) -> Declaration:
             shift = (calendar.day - phase + YEAR / 2) % YEAR - YEAR / 2
             origin = _PLAIN_YEAR.dates((_day_of_year(series.origin) - shift) % YEAR)
         if shift:
-            moved = replace(series, days=series.days + shift, origin=origin)
-            forcings[i] = forcings[i][0], moved
-    is_moved = any(new is not old for new, old in zip(forcings, model.forcings, strict=True))
-    return replace(model, forcings=tuple(forcings)) if is_moved else model
+            moved[name] = replace(series, days=series.days + shift, origin=origin)
+    forcings = tuple((name, moved.get(name, x)) for name, x in model.forcings)
+    return replace(model, forcings=forcings) if moved else model
 
 
-def _dated(model: Declaration) -> dict[int, Series]:
-    series = {i: x for i, (_, x) in enumerate(model.forcings) if isinstance(x, Series)}
-    return {i: x for i, x in series.items() if not np.isnat(x.origin)}
+def dated_series(model: Declaration) -> dict[str, Series]:
+    """By parameter. The first sets day 0, and repeats only if they all do."""
+    dated = (x for x in model.forcings if isinstance(x[1], Series) and not np.isnat(x[1].origin))
+    return dict(sorted(dated, key=lambda x: x[1].repeats))  # type: ignore[arg-type,attr-defined]
 
 
 def _day_of_year(date: np.datetime64) -> float:
     """From 0, with no 29 February."""
     stamp = pd.Timestamp(date)
-    days = float((date - date.astype("datetime64[Y]")) / _DAY)
+    days = float((date - date.astype("datetime64[Y]")) / DAY)
     return days - (stamp.is_leap_year and stamp.month > 2)

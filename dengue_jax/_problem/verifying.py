@@ -31,7 +31,7 @@ from .._ir.primitives import CALLS, shape_in
 from .._model.equations import Equations
 from .._model.forcing import YEAR
 from .._model.snapshots import Snapshot
-from .._model.tracing import is_built_in
+from .._model.tracing import is_wholly_built_in
 from .._tracing import plain_jaxpr, precision
 from .._types import Dims, Equation, Jaxpr, Shape, Tree
 
@@ -59,7 +59,7 @@ def verdict(equations: Equations) -> Verdict:
     """For the equations in float64. The built-in models are left to the package's tests."""
     jaxprs = _jaxprs(equations)
     names = {equation.primitive.name for jaxpr in jaxprs for equation in all_equations(jaxpr)}
-    if is_built_in(equations.model) or (names <= _ARITHMETIC and not equations.has_arrays):
+    if is_wholly_built_in(equations.model) or (names <= _ARITHMETIC and not equations.has_arrays):
         return Verdict()
     if "pure_callback" in names or any(jaxpr.effects for jaxpr in jaxprs):
         return Verdict()  # only JAX runs Python, which is not to see states that no run reaches

@@ -21,11 +21,11 @@ from .._errors import InputError, unknown_name, warn
 from .._model.dims import ByElement
 from .._model.forcing import Forcing, Pulse, pulse
 from .._model.model import Model, declared, inputs_of
-from .._model.quantities import NON_NEGATIVE, Parameter, finite_numbers, one_number
+from .._model.quantities import NON_NEGATIVE, Parameter, finite_numbers
 from .._problem.features import Purpose
 from .._problem.job import STEP, Job
 from .._problem.scenarios import has_scenarios, labels_of
-from .._problem.settings import Settings, positive
+from .._problem.settings import Settings, not_negative, positive
 from .._problem.stochastic.statistics import Request
 from .._status import Status
 from .._store.tally import Tally
@@ -414,8 +414,7 @@ def _campaigns(
     for name in controls:
         if inputs.base_of(name) not in model.params:
             raise unknown_name("control", name, [START, DURATION, *model.params])
-    days, follow_up = positive("days", days), one_number("follow_up", follow_up)
-    Parameter(0, bounds=NON_NEGATIVE).check("follow_up", follow_up)
+    days, follow_up = positive("days", days), not_negative("follow_up", follow_up)
     if not isinstance(output, str | None):
         raise InputError(f"Name one output, such as 'total_cases[north]', not {output!r:.60}.")
     settings = study_settings(options, outputs=None, days=days + follow_up)  # the longest run

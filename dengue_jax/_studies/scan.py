@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from .._data.tables.options import as_list
 from .._errors import InputError
 from .._integrate.saved_state import INPUT
 from .._model.declaration import INITIAL_PREFIX, storable
@@ -100,9 +101,7 @@ def scan(
             "lyapunov",
             *(f"strobe_{x}" for x in model.infected or model.compartments),
         ]
-    outputs = (
-        list(outputs) if np.iterable(outputs) and not isinstance(outputs, str) else [str(outputs)]
-    )
+    outputs = list(map(str, as_list(outputs)))
     check_distinct("direction", name, *dict.fromkeys([*outputs, "status"]))
     fixed = {key: x for key, x in (params or {}).items() if key not in finals}
     events = declared(model).events.values()

@@ -43,7 +43,8 @@ def test_the_walk_alone_recovers_a_parameter_from_a_simulation():
     run = dj.simulate(household, days=600, save_every=2, outputs="cases", solver="binomial", dt=1)
     counts = np.random.default_rng(0).poisson(run["cases"].values[0, 1:])
     cases = pd.DataFrame({"time": run["time"][1:], "cases": counts})
-    fit = dj.fit(household, cases, free={"beta": (0.2, 2)}, iterations=10, intervals=None, **FEW)
+    options = FEW | {"particles": 200, "iterations": 10, "intervals": None}
+    fit = dj.fit(household, cases, free={"beta": (0.2, 2)}, **options)
     assert fit["beta"].item() == pytest.approx(0.6, abs=0.08) and fit["beta_low"].isnull()
 
 

@@ -151,7 +151,7 @@ def test_nuts_on_a_curve_whose_posterior_is_normal(draws):
     cases = pd.DataFrame({"time": WEEKS[1:], "cases": counts})
     options = {"likelihood": "normal", "params": {"cases_sd": 9}, "hold_out": cases.index > 45}
     priors = {"rate_values": stats.norm(10, 2)}
-    found = dj.posterior(imports, cases, priors, method="nuts", draws=300, burn_in=10, **options)
+    found = dj.posterior(imports, cases, priors, method="nuts", draws=600, burn_in=10, **options)
     covariance = np.linalg.inv(DESIGN[:46].T @ DESIGN[:46] / 81 + np.eye(12) / 4)
     mean, sd = covariance @ (DESIGN[:46].T @ counts[:46] / 81 + 10 / 4), np.diag(covariance) ** 0.5
     curves = found["rate_values"].stack(point=["chain", "draw"])

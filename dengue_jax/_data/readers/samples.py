@@ -24,9 +24,14 @@ Date: TypeAlias = str | datetime.date | np.datetime64
 _YEAR = 365  # days, once 29 February is left out
 _MONTHS = np.cumsum([0.0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])  # their first days
 _MID_MONTH = (14, 15, 16)
-GAP = 1.5  # usual spacings: halfway to one value being absent
+_GAP = 1.5  # usual spacings: halfway to one value being absent
 _JITTER = 0.15  # of the usual spacing, which lets months of 28 to 31 days count as even
 _REGULAR_SHARE = 0.7  # of the spacings being usual, for a series to have a step
+
+
+def longest_bridged(max_gap: float, spacings: np.ndarray) -> float:
+    """The days between two known values that still count as no gap."""
+    return max(max_gap, _GAP * np.median(spacings) if len(spacings) else 0)
 
 
 class Samples(NamedTuple):
@@ -260,11 +265,11 @@ def _check_gaps(
     spacings = np.diff(ends)
     usual = np.median(spacings)
     if max_gap is not None:
-        longest = max(max_gap, GAP * usual)
+        longest = longest_bridged(max_gap, spacings)
     else:
         # Days chosen freely, as for a few levels of control, have no usual spacing to break.
         regular = np.mean(np.abs(spacings - usual) <= _JITTER * usual) >= _REGULAR_SHARE
-        longest = GAP * usual if regular else np.inf
+        longest = _GAP * usual if regular else np.inf
     if (gaps := np.flatnonzero(spacings > longest)).size:
         i = gaps[0]
         after = names[known[i + 1]] if i + 1 < len(known) else "the start of the next year"

@@ -23,7 +23,7 @@ from .layout import ACROSS
 _SYSTEMS = {"sunday": "cdc", "iso": "iso"}
 _IN_ORDER = 0.75  # the share of a file's rows that follow on by one week, for their order to count
 
-_DAY = np.timedelta64(1, "D")
+DAY = np.timedelta64(1, "D")
 _STEPS = (1, 7, 14, 28)  # days between reports, other than a month
 _SHORTEST_MONTH = 25  # days between dates that stand for months, such as their last working days
 _WEEK_SLACK = 3  # days by which a week is cut or stretched to meet the new year, as in San Juan
@@ -309,7 +309,7 @@ def with_periods(records: pd.DataFrame, options: ReadOptions, events: bool) -> p
             start[dated], end[dated] = _spans(rows.assign(region="") if events else rows, dates)
     if weekly.any():
         start[weekly], spare[weekly] = week_starts(records[weekly], options.weeks)
-        end[weekly] = start[weekly] + 6 * _DAY
+        end[weekly] = start[weekly] + 6 * DAY
     if calendar.any():
         months = stamps[calendar]
         first = to_dates(months.assign(month=months["month"].clip(lower=1), day=1), None)
@@ -392,7 +392,7 @@ def settle_numbers(records: pd.DataFrame) -> pd.DataFrame:
 def _months(dates: np.ndarray, length: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
     first = dates.astype("datetime64[M]")
     following = first + np.asarray(length).astype("timedelta64[M]")
-    return first.astype("datetime64[D]"), following.astype("datetime64[D]") - _DAY
+    return first.astype("datetime64[D]"), following.astype("datetime64[D]") - DAY
 
 
 def _gaps(records: pd.DataFrame, dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -428,7 +428,7 @@ def _spans(records: pd.DataFrame, dates: np.ndarray) -> tuple[np.ndarray, np.nda
     step = 7 if len(gaps) and not (gaps % 7).any() and gaps.min() == 7 else step
     if 28 <= step <= 31 and gaps.min() >= _SHORTEST_MONTH and (gaps % 28).any():
         return _months(dates, 1)
-    if step not in _STEPS and 2 * (np.diff(np.unique(dates)) == _DAY).sum() > len(np.unique(dates)):
+    if step not in _STEPS and 2 * (np.diff(np.unique(dates)) == DAY).sum() > len(np.unique(dates)):
         return dates, dates  # daily, though each region has cases on few days
     slack = _WEEK_SLACK if step == 7 else 0
     at_new_year = (index.day_of_year >= 365 - _NEW_YEAR) | (index.day_of_year < _NEW_YEAR)
@@ -449,15 +449,15 @@ def _spans(records: pd.DataFrame, dates: np.ndarray) -> tuple[np.ndarray, np.nda
             f"The dates in {name!r} are Saturdays, and are read as the first day of each week. "
             "If they are the last, call the column 'week ending'; if not, 'week starting'."
         )
-    reach = (np.where(gap <= step + slack, gap, step) - 1).astype(int) * _DAY
+    reach = (np.where(gap <= step + slack, gap, step) - 1).astype(int) * DAY
     return (dates - reach, dates) if closes else (dates, dates + reach)
 
 
 def _stated_ends(records: pd.DataFrame, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    days = (ends - starts) / _DAY
+    days = (ends - starts) / DAY
     _, until = _gaps(records, starts)
     if 2 * np.sum(days == until) >= len(days):  # each period ends on the day that the next begins
-        ends = ends - _DAY
+        ends = ends - DAY
     wrong = ~((days >= 0) & (days <= _LONGEST_PERIOD))
     if wrong.any():
         ends = np.where(wrong, _spans(records, starts)[1], ends)
@@ -510,7 +510,7 @@ def warn_of_padding(cases: pd.DataFrame, filled: pd.DataFrame) -> None:
 
 def _calendar(periods: pd.DataFrame, whole_years: bool) -> pd.DataFrame:
     """The periods, and more of their usual length in the gaps between them."""
-    starts, after = periods["start"], periods["end"] + _DAY
+    starts, after = periods["start"], periods["end"] + DAY
     length = int((after - starts).dt.days.mode().min())
     usual = pd.Timedelta(days=length)
     by_month = starts.dt.is_month_start.all() and after.dt.is_month_start.all()
@@ -522,7 +522,7 @@ def _calendar(periods: pd.DataFrame, whole_years: bool) -> pd.DataFrame:
         while start + half < stop:
             # The last one is cut or stretched to meet the period that follows it.
             end = stop if closed and start + step + half >= stop else start + step
-            added.append((start, end - _DAY))
+            added.append((start, end - DAY))
             start = end
 
     for start, stop in zip(after[:-1], starts[1:], strict=True):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._data.tables.options import as_list
 from ..._errors import InputError
 from ..._integrate.methods import BINOMIAL, STOCHASTIC_SOLVERS
 from ..._model.declaration import storable
@@ -85,7 +86,7 @@ class Stochastic:
 def _checked_common(common: Any) -> bool | tuple[str, ...]:
     if common is None or isinstance(common, bool | np.bool_):
         return bool(common)
-    names = [common] if isinstance(common, str) or not np.iterable(common) else list(common)
+    names = as_list(common)
     if not all(isinstance(name, str) for name in names):
         raise InputError(
             f"common_random_numbers is True, or a list of the names of axes, not {common!r:.60}."

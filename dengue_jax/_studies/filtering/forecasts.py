@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import special
 
 from ..._errors import InputError, listing, unknown_name
-from ..._problem.job import REPLICATE
+from ..._variables import REPLICATE
 from ..fitting.reports import TIME
 from .result import HELD_OUT, HORIZON, NOISELESS, ORIGIN, PERIOD, QUANTILE, REGION, TARGET
 

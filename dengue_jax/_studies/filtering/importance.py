@@ -5,14 +5,14 @@ the power that leaves enough of them (Korba and Portier 2022). No draw depends o
 stage, so a stage is one batch of filters.
 """
 
-import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import special
 
-from ..posterior.sampler import Asking, Judged, Mixture, resampled
+from ..phases import circular_mean, is_past_the_cut, unwrapped
+from ..posterior.sampler import Asking, Judged, Mixture, largest_power, resampled
 
 _POINTS_A_DIMENSION, _FEWEST_POINTS = 50, 200
 _KEPT = 0.25  # the effective share of a stage's points that its weights leave
@@ -25,23 +25,6 @@ _LEAST_RISE = 0.5  # of the log density in two stages, below which noise is all 
 class Weighed(NamedTuple):
     points: Judged
     logs: np.ndarray  # of the posterior's density over the proposal's
-
-
-def effective(logs: np.ndarray) -> float:
-    return float(1 / (special.softmax(logs) ** 2).sum()) if np.isfinite(logs).any() else 0.0
-
-
-def _flattened(logs: np.ndarray, wanted: float) -> tuple[np.ndarray, bool]:
-    """Weights whose effective number is at least that `wanted`, and whether they are as given."""
-    is_possible = np.isfinite(logs)
-    wanted, below = min(wanted, is_possible.sum() / 2), logs[is_possible] - logs.max()
-    power = 1.0
-    if effective(below) < wanted:
-        found = optimize.brentq(
-            lambda x: effective(math.exp(x) * below) - wanted, -700, 0, xtol=1e-2
-        )
-        power = math.exp(found)
-    return special.softmax(np.where(is_possible, power * logs, -np.inf)), power == 1
 
 
 @dataclass
@@ -77,24 +60,24 @@ class Proposal:
         """It tells whether the weights needed no flattening."""
         if np.isfinite(last.logs).sum() <= 2 * len(self.wraps):
             return False
-        weights, is_whole = _flattened(last.logs, _KEPT * self.count)
+        is_possible = np.isfinite(last.logs)
+        power = largest_power(last.logs, min(_KEPT * self.count, is_possible.sum() / 2))
+        weights = special.softmax(np.where(is_possible, power * last.logs, -np.inf))
         count = max(round(1 / (weights**2).sum()), 4 * len(self.wraps))
         points = last.points.position[resampled(weights, count, self.rng)]
-        # Each circle is cut open opposite to the points.
-        self.centre = np.where(self.wraps, stats.circmean(points, 1, axis=0), 0)
-        turned = self.centre + (points - self.centre + 0.5) % 1 - 0.5
-        found = Mixture.of(np.where(self.wraps, turned, points), self.rng)
+        self.centre = circular_mean(points)
+        found = Mixture.of(unwrapped(points, self.centre, self.wraps), self.rng)
         self.mixture = Mixture(
             np.concatenate([found.weights * (1 - _WIDE), found.weights * _WIDE]),
             np.concatenate([found.means] * 2),
             np.concatenate([found.roots, found.roots * (1 + _WIDER / len(self.wraps))]),
         )
-        return is_whole
+        return power == 1
 
     def tried(self, count: int) -> Asking[Weighed]:
         position = self.mixture.draw(count, self.rng)
         density = self.mixture.log_density(position) + self.mixture.log_constant
-        position[(np.abs(position - self.centre)[:, self.wraps] > 0.5).any(1)] = np.nan
+        position[is_past_the_cut(position, self.centre, self.wraps)] = np.nan
         points = yield position
         self.solves += int(np.isfinite(points.prior).sum())
         return Weighed(points, points.prior + points.likelihood - density)

@@ -6,7 +6,6 @@ sample the likelihood about the best search. That gives the intervals, which hol
 two more candidates for the estimate: its mean, and the top of a quadratic.
 """
 
-import hashlib
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -14,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 from scipy import optimize, special, stats
-from tqdm import tqdm
 
 from ..._backends.kernel import ignore
 from ..._errors import InputError, listing, warn
@@ -24,13 +22,20 @@ from ..._model.model import Model
 from ..._problem.settings import whole_number
 from ..fitting.intervals import UNIDENTIFIED
 from ..fitting.problem import FitProblem
-from ..fitting.result import by_name, by_series, no_estimates, r_squared
-from ..posterior.running import QUIET_SECONDS, in_step
-from ..posterior.sampler import Asking, Judged, Mixture
+from ..fitting.result import (
+    by_name,
+    by_series,
+    named_estimates,
+    no_estimates,
+    r_squared,
+    warn_of_failures,
+)
+from ..phases import circular_mean, offsets, unwrapped
+from ..posterior.running import in_step, progress_bar
+from ..posterior.sampler import Asking, Judged, Mixture, effective
 from .batch import Wanted
-from .importance import Proposal, effective, joined
+from .importance import Proposal, joined
 from .job import FilterJob, Filters
-from .particles import Walk
 from .result import pooled
 
 ITERATIONS, _MOST_ITERATIONS, _MOST_UNKNOWNS = 50, 10_000, 20
@@ -81,7 +86,7 @@ def _explored(
     if not (is_possible := np.isfinite(last.logs)).any():
         return _Peak.at(end, is_settled=False)
     points, weights = last.points.position[is_possible], special.softmax(last.logs[is_possible])
-    points = np.where(wraps, end + (points - end + 0.5) % 1 - 0.5, points)
+    points = unwrapped(points, end, wraps)
     top = _top(points, last.points.likelihood[is_possible], wraps)
     is_settled = bool(arrived) and effective(last.logs) > _EFFECTIVE / _MOST_STAGES
     return _Peak(np.array([end, weights @ points, top]), points, weights, is_settled)
@@ -140,17 +145,11 @@ class IteratedFiltering:
         self._problem, data = problem, problem.data
         self._passes = whole_number("iterations", iterations, 1, _MOST_ITERATIONS)
         ends = {x.name: np.array([x.low, x.high]) for x in problem.unknowns}
-        walks = [Walk(x.name, x.low, x.high, x.log, x.shift, x.wraps) for x in problem.unknowns]
+        walks = [x.range for x in problem.unknowns]
         args = model, data, problem.reporting, ends, particles, options
         self._walking, self._plain = FilterJob(*args, walking=walks), FilterJob(*args)
         assert self._plain.settings.stochastic
         self._seed = self._plain.settings.stochastic.seed
-
-    def _generator(self, series: int) -> np.random.Generator:
-        name = self._problem.data.seasons.named(np.array([series])).encode(errors="replace")
-        return np.random.default_rng(
-            [int.from_bytes(hashlib.sha256(name).digest()[:8]), self._seed]
-        )
 
     def _filtered(
         self, series: np.ndarray, units: np.ndarray, copies: int = 1, wanted: Wanted | None = None
@@ -195,7 +194,7 @@ class IteratedFiltering:
         periods = self._problem.data.seasons.in_run[series].sum(1, keepdims=True)
         steps = np.stack([np.where(is_first, 1, periods**-0.5), ~is_first * periods**-0.5], axis=1)
         walks, trace = np.geomspace(_FIRST_WALK, _LAST_WALK, self._passes), []
-        shown = tqdm(walks, "iterated filtering", delay=QUIET_SECONDS, leave=False, disable=None)
+        shown = progress_bar(walks, "iterated filtering")
         for number, walk in enumerate(shown):
             own = {"_search": labels, "_pass": np.full(len(series), number)}
             found = self._walking.filtered(Filters(series, {}, own, swarm, walk * steps))
@@ -228,14 +227,14 @@ class IteratedFiltering:
         chains: dict[tuple[int, int], Asking[_Peak]] = {}
         ended: dict[tuple[int, int], _Peak] = {}
         if series.size:
-            rngs = list(map(self._generator, series.tolist()))
+            rngs = [np.random.default_rng([data.seasons.seeds[i], self._seed]) for i in series]
             swarms, trace[series] = self._searched(series, self._starts(series, rngs, searches))
-            ends = np.where(wraps, stats.circmean(swarms, 1, axis=1), swarms.mean(1))
+            ends = np.where(wraps, circular_mean(swarms, 1), swarms.mean(1))
             logs = self._log_likelihood(np.repeat(series, searches), ends, _REPLICATES)
             logs, status[series] = logs.reshape(-1, searches), FitStatus.SOLVER_FAILED
             for k in np.flatnonzero(np.isfinite(logs).any(1)):
                 best = k * searches + logs[k].argmax()
-                away = np.where(wraps, (swarms[best] - ends[best] + 0.5) % 1 - 0.5, swarms[best])
+                away = offsets(swarms[best], ends[best], wraps)
                 spread = np.maximum(away.std(0), _LAST_WALK)
                 chains[series[k], 0] = _explored(ends[best], spread, wraps, rngs[k])
                 ended[series[k], 0] = _Peak.at(ends[best], is_settled=True)
@@ -248,9 +247,7 @@ class IteratedFiltering:
                 arrays[name][series] = values
             status[series] = np.where(is_settled, FitStatus.OK, FitStatus.NOT_CONVERGED)
             status[series[np.isnan(found["log_likelihood"])]] = FitStatus.NOT_CONVERGED
-        for code, what in _FAILURES.items():
-            if (status == code).any():
-                warn(what.format(data.seasons.named(status == code)))
+        warn_of_failures(data, status, _FAILURES)
         if ((noise := error * math.sqrt(_REPLICATES)) > _NOISY).any():
             warn(
                 f"The log likelihood of one filter varies by up to {np.nanmax(noise):.2g} for "
@@ -270,7 +267,7 @@ class IteratedFiltering:
         return FilterFit(arrays, added, self._plain.attrs)
 
     def _estimates(self, series: np.ndarray, peaks: list[_Peak]) -> dict[str, np.ndarray]:
-        problem, data, arrays = self._problem, self._problem.data, dict[str, np.ndarray]()
+        problem, data = self._problem, self._problem.data
         tried = np.array([x.candidates for x in peaks])
         logs = self._log_likelihood(
             np.repeat(series, tried.shape[1]), np.concatenate(tried), 2 * _REPLICATES
@@ -289,23 +286,10 @@ class IteratedFiltering:
             np.minimum(low, units) - turns,
             np.maximum(high, units) - turns,
         )
+        is_loose, others = high - low > 2 * UNIDENTIFIED, ~np.eye(problem.size, dtype=bool)
         trades = np.array([np.abs(_correlations(x)) > _TRADES for x in peaks])
-        names = np.array([x.name for x in problem.unknowns])
-        for i, x in enumerate(problem.unknowns):
-            unit, is_loose = units[:, i], high[:, i] - low[:, i] > 2 * UNIDENTIFIED
-            partners = trades[:, i] & (names != x.name) & is_loose[:, None]
-            arrays |= {
-                x.name: x.value(unit),
-                f"{x.name}_low": x.value(low[:, i]),
-                f"{x.name}_high": x.value(high[:, i]),
-                f"{x.name}_on_bound": (np.minimum(unit, 1 - unit) < _ON_BOUND) & (not x.wraps),
-                f"{x.name}_unidentified": is_loose,
-                f"{x.name}_trades_with": np.array([" ".join(names[k]) for k in partners], object),
-            }
-        inputs = data.columns(series, problem.inputs(units))
-        arrays |= {
-            name: job.at_points(inputs)[name] for name, job in problem.reproduction_jobs.items()
-        }
+        trades &= is_loose[:, :, None] & others
+        arrays = named_estimates(problem, series, units, (low, high), is_loose, trades, _ON_BOUND)
         found = self._filtered(series, units, _REPLICATES, Wanted(_BAND, predicted=True))
         arrays["log_likelihood"], arrays["error"] = pooled(found["log_likelihood"])
         low, middle, high = found["predicted"].mean(1).transpose(3, 0, 2, 1)

@@ -1,7 +1,6 @@
 """A model, its reports and a number of particles, as a job that runs any number of filters."""
 
 import copy
-import hashlib
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
@@ -36,8 +35,9 @@ from ..._types import Columns, Dims
 from ..checks import NO_TIME
 from ..fitting.observing import Observations
 from ..fitting.reports import REPORTED_SHARE, Reporting
+from ..fitting.unknowns import Range
 from .batch import MOST_SAMPLED, Batch, Given, Shape, Wanted
-from .particles import Column, Draw, ParticleFunction, Walk, shown
+from .particles import Column, Draw, ParticleFunction, shown
 from .placing import Places
 from .turns import NONE, SLOTS, Turns, turns_of
 
@@ -72,7 +72,7 @@ class FilterJob(Job):
         *,
         draws: Mapping[str, Draw] | None = None,
         cubes: Mapping[str, Any] | None = None,
-        walking: Sequence[Walk] = (),
+        walking: Sequence[Range] = (),
     ) -> None:
         """`varied` has the values, or the extremes, of the inputs that will be given by filter.
 
@@ -185,13 +185,10 @@ class FilterJob(Job):
         return self._turns[key]
 
     def _keyed(self, filters: Filters) -> Filters:
-        """With the keys among its columns. They follow a region's name, and not its place."""
-        seasons, stochastic = self.data.seasons, self.settings.stochastic
+        """With the keys among its columns."""
+        stochastic = self.settings.stochastic
         assert stochastic
-        years = [""] if seasons.years is None else seasons.years
-        names = (f"{region} {year}" for region in seasons.regions for year in years)
-        digests = (hashlib.sha256(x.encode(errors="replace")).digest() for x in names)
-        numbers = np.array([int.from_bytes(x[:6]) for x in digests], float)
+        numbers = np.array([x >> 16 for x in self.data.seasons.seeds], float)  # which stay exact
         columns = self.data.with_population(filters.series, filters.columns)
         keyed = self.labelled.in_keys(columns) if self.labelled else columns
         fixed, varying = (without_common(x, stochastic.common) for x in (self.fixed, keyed))

@@ -16,16 +16,15 @@ from scipy import special
 from ..._model.model import Model
 from ..._status import Status
 from ..._types import Columns
-from ..posterior.sampler import Asking, TemperedChain
+from ..posterior.sampler import Asking, TemperedChain, effective
 from ..posterior.target import Density
 from .batch import Wanted
-from .importance import Proposal, Weighed, effective, joined
+from .importance import Proposal, Weighed, joined
 from .job import FilterJob, Filters
 
 _FIRST_DRAWS = 2  # from the prior, for each point of a stage
 _EFFECTIVE, _MOST_PROPOSALS = 1.0, 8  # for each draw
 _NUDGE = 1e-4  # of a prior's mass
-_EXTREMES = np.array([1e-6, 1 - 1e-6])
 
 
 def run_chain(
@@ -70,10 +69,7 @@ class FilterDensity(Density):
     def of(
         cls, model: Model, target: Density, particles: object, options: Mapping[str, Any]
     ) -> "FilterDensity":
-        ends = {
-            name: np.multiply.outer(target.priors[name].quantile(_EXTREMES), np.ones(x))
-            for name, x in target.shapes.items()
-        }
+        ends = {name: target.priors[name].extremes(x) for name, x in target.shapes.items()}
         job = FilterJob(model, target.data, target.reporting, ends, particles, options)
         return cls(**{x.name: getattr(target, x.name) for x in fields(target)}, job=job)
 

@@ -5,7 +5,6 @@ reports. Its random numbers follow from its filter's key, the period and its own
 of one ancestor part at once. In iterated filtering it also carries parameters, which walk.
 """
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
@@ -37,6 +36,7 @@ from ..._status import Status
 from ..._tracing import plain_jaxpr, precision
 from ..._types import Jaxpr, Quantity, Scalar, Shape, Tree, Values
 from ..fitting.reports import Reported
+from ..fitting.unknowns import Range
 from ..likelihoods import Likelihood
 from .resampling import Weights, ancestor
 
@@ -130,25 +130,6 @@ class Column:
         return Quantity("total" if self.target.is_flow else "series", self.target.name)
 
 
-class Walk(NamedTuple):
-    """An `Unknown` of a fit, as a kernel needs it."""
-
-    name: str
-    low: float
-    high: float
-    log: bool
-    shift: float
-    wraps: bool
-
-    def value(self, unit: Scalar) -> Scalar:
-        if not self.log:
-            return self.low + unit * (self.high - self.low)
-        low, high = self.low + self.shift, self.high + self.shift
-        return jnp.clip(
-            low * jnp.exp(unit * math.log(high / low)) - self.shift, self.low, self.high
-        )
-
-
 class Period(NamedTuple):
     """Of one filter."""
 
@@ -172,7 +153,7 @@ class ParticleFunction(StochasticFunction):
     """A particle's record is one vector: its compartments, its events, and what is `walking`."""
 
     columns: tuple[Column, ...] = ()
-    walking: tuple[Walk, ...] = ()
+    walking: tuple[Range, ...] = ()
 
     def _stream(self, x: Particle, number: Scalar | int, step: int = 0) -> Stream:
         keys = [x.inputs.given[name] for name in STREAM[:2]]
@@ -182,7 +163,9 @@ class ParticleFunction(StochasticFunction):
     def _chain(self, x: Particle, units: Array | None = None) -> Chain:
         given = {name: value for name, value in x.inputs.given.items() if name not in STREAM}
         if units is not None:
-            given |= {k.name: k.value(unit) for k, unit in zip(self.walking, units, strict=True)}
+            given |= {
+                k.name: k.value(unit, jnp) for k, unit in zip(self.walking, units, strict=True)
+            }
         return Chain(self.equations, self.equations.resolve(given), self.chain_method)
 
     def _walked(self, x: Particle, units: Array) -> Array:

@@ -12,13 +12,13 @@ import pandas as pd
 from scipy import special
 
 from ..._backends.kernel import Tick
+from ..._data.tables.options import as_list
 from ..._errors import InputError, listing, unknown_name
-from ..._problem.job import REPLICATE
 from ..._problem.outputs import Output, describe
 from ..._store.recipes import table_hash
 from ..._sweep.result import check_distinct
 from ..._types import Columns, Quantity, Shape
-from ..._variables import STATUS, Coordinate, Variable
+from ..._variables import REPLICATE, STATUS, Coordinate, Variable
 from ..fitting.observing import Observations
 from ..fitting.reports import TIME
 from .batch import Wanted
@@ -274,7 +274,7 @@ def _chosen(outputs: Sequence[str] | str | None, known: Collection[str]) -> Coll
     """With what says why a filter has no result."""
     if outputs is None:
         return known
-    names = [outputs] if isinstance(outputs, str) or not np.iterable(outputs) else list(outputs)
+    names = as_list(outputs)
     for name in names:
         if name not in list(known):
             raise unknown_name(

@@ -242,8 +242,8 @@ def _check_data(model: Model, data: Observations) -> None:
     seasons = data.seasons
     if not seasons.in_run.any():
         raise InputError("A run starts with the first report, but every one is missing.")
-    if data.scaling.needs_people and (lacking := np.isnan(seasons.people)).any():
-        raise InputError(f"There is no population for {seasons.named(lacking)}.")
+    if data.lacks_people.any():
+        raise InputError(f"There is no population for {seasons.named(data.lacks_people)}.")
     if len(seasons.regions) == 1 and not is_built_in(data.job.model):  # its own is then meant
         data = replace(data, scaling=data.scaling._replace(is_default=False))
     check_assumptions(model, data)

@@ -27,7 +27,7 @@ from ..likelihoods import Given
 from ..storing import storable_study
 from .intervals import MOST_PROFILED
 from .joint import best_joint_fit
-from .observing import FitRequest, Observations, check_assumptions, observations_of
+from .observing import FitRequest, check_assumptions, observations_of
 from .problem import FitProblem
 from .reports import Reporting, targets_of
 from .result import (
@@ -36,6 +36,7 @@ from .result import (
     no_estimates,
     to_dataset,
     variables_of,
+    warn_of_failures,
 )
 from .search import best_fits
 from .seasons import warn_of_cut_seasons
@@ -48,6 +49,19 @@ QUASI_POISSON, INTERVALS = "quasi_poisson", ("wald", "profile")
 # A step of the search takes the cube of the first, and keeps a few squares of it for each series.
 _MOST_VALUES, _MOST_CURVATURES = 4000, 50_000_000
 _LATE = 28  # days from day 0 to the first report, in which an outbreak may run its course
+
+_FAILURES = {
+    FitStatus.NOT_CONVERGED: (
+        "The search did not settle for {}. Free fewer parameters, or narrow the ranges."
+    ),
+    FitStatus.SOLVER_FAILED: (
+        "The model could not be solved for {}. Check it with dj.simulate, or narrow the ranges."
+    ),
+    FitStatus.POOR_FIT: (
+        "The fit is no better than a constant for {}. Do not use those estimates; "
+        "dj.plot.fitted_cases shows what the model misses."
+    ),
+}
 
 Share = float | tuple[float, float]
 Names = Sequence[str] | Mapping[str, tuple[float, float] | None]
@@ -218,7 +232,7 @@ def fit(
                 status[arrays["r_squared"] <= 0] = FitStatus.POOR_FIT
             status[series[~best.converged]] = FitStatus.NOT_CONVERGED
             is_movable = problem.data.is_movable(series, problem.inputs(best.unit))
-    _warn_of_failed_searches(problem.data, status)
+    warn_of_failures(problem.data, status, _FAILURES)
     return to_dataset(problem, arrays | {"status": status}, is_movable, str(intervals))
 
 
@@ -323,7 +337,7 @@ def _status_of_data(problem: FitProblem) -> np.ndarray:
     own = sum(x.name not in problem.shared for x in problem.unknowns)
     reasons = {
         FitStatus.NO_DATA: np.isnan(seasons.observed).all(1),
-        FitStatus.NO_POPULATION: np.isnan(seasons.people) & problem.data.scaling.needs_people,
+        FitStatus.NO_POPULATION: problem.data.lacks_people,
         # The dispersion takes one more count than the estimates do.
         FitStatus.TOO_FEW_PERIODS: problem.used.sum(1) < max(own + (is_quasi and own > 0), 1),
         FitStatus.NO_CASES: ~problem.observed.any(1) & (own > 0),
@@ -363,25 +377,3 @@ def _warn_of_doubts(model: Model, problem: FitProblem) -> None:
             "the estimates. To start at the first report, pass by='region' (--by region) or "
             "season_start=."
         )
-
-
-def _warn_of_failed_searches(data: Observations, status: np.ndarray) -> None:
-    for code, what, advice in (
-        (
-            FitStatus.NOT_CONVERGED,
-            "The search did not settle",
-            "Free fewer parameters, or narrow the ranges",
-        ),
-        (
-            FitStatus.SOLVER_FAILED,
-            "The model could not be solved",
-            "Check it with dj.simulate, or narrow the ranges",
-        ),
-        (
-            FitStatus.POOR_FIT,
-            "The fit is no better than a constant",
-            "Do not use those estimates; dj.plot.fitted_cases shows what the model misses",
-        ),
-    ):
-        if (status == code).any():
-            warn(f"{what} for {data.seasons.named(status == code)}. {advice}.")

@@ -12,8 +12,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from ..phases import circular_mean, offsets, within_range
 from .problem import FitProblem, Local, Pull
-from .search import COLD, LEAST_DAMPING, TOLERANCE, WARM, Optimum, best_fits, descent, pressed
+from .search import (
+    COLD,
+    LEAST_DAMPING,
+    TOLERANCE,
+    WARM,
+    Optimum,
+    best_fits,
+    descend,
+    descent,
+    pressed,
+)
 
 _MOST_STEPS = 100
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.1, 0.5  # in radians, of which pi span a range
@@ -75,12 +86,10 @@ def refitted(
         if (key := angle.tobytes()) in found:
             return found[key]
         unit = np.where(wraps, angle / np.pi, (1 + np.sin(angle)) / 2)
-        step = unit - best.unit[0, entries]
-        start = best.unit + reduced.follows[:, :, free] @ np.where(
-            wraps, (step + 0.5) % 1 - 0.5, step
-        )
+        step = offsets(unit, best.unit[0, entries], wraps)
+        start = best.unit + reduced.follows[:, :, free] @ step
         start[:, entries] = unit
-        start = np.where(problem.wraps, start % 1, np.clip(start, 0, 1))
+        start = within_range(start, problem.wraps)
         there, local = descent(problem, series, start, problem.is_shared, WARM)
         if not np.isfinite(total := there.objective.sum()):
             return found.setdefault(key, (np.inf, np.zeros(len(unit)), np.eye(len(unit))))
@@ -130,11 +139,10 @@ def best_joint_fit(problem: FitProblem, series: np.ndarray, starts: int) -> Opti
     apart = best_fits(rough, series, starts)
     if not (is_solved := np.isfinite(apart.objective)).any():
         return apart
-    angles = 2 * np.pi * apart.unit[is_solved]
-    middle = np.angle(np.exp(1j * angles).mean(0)) / (2 * np.pi) % 1
-    middle = np.where(problem.wraps, middle, np.median(apart.unit[is_solved], axis=0))
+    solved = apart.unit[is_solved]
+    middle = np.where(problem.wraps, circular_mean(solved), np.median(solved, axis=0))
     start = np.where(problem.is_shared, middle, apart.unit)
-    best = descent(rough, series, start, problem.is_shared, COLD)[0]
+    best = descend(rough, series, start, problem.is_shared)
     for attempt in range(_ATTEMPTS):
         # As the shared values move, another optimum of a series' own may become its best.
         anew = best_fits(rough, series, starts, np.where(problem.is_shared, middle, np.nan))

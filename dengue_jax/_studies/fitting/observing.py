@@ -18,11 +18,11 @@ from ..._model.declaration import INITIAL_PREFIX, storable
 from ..._model.dims import is_labelled, position_of, sweep_dims
 from ..._model.forcing import Series
 from ..._model.model import Model, declared, equations_of
-from ..._model.quantities import NON_NEGATIVE, Parameter, one_number
+from ..._model.quantities import one_number
 from ..._problem.function import Inputs
 from ..._problem.job import Job
 from ..._problem.labelled import Labelled, shown_as
-from ..._problem.settings import Settings, fixed_values, positive
+from ..._problem.settings import Settings, fixed_values, not_negative, positive
 from ..._status import Status
 from ..._sweep.identity.recipe import is_built_in
 from ..._tracing import precision
@@ -34,8 +34,8 @@ from .scaling import Scaling, resolved, scaling_of
 from .seasons import (
     Cut,
     Seasons,
+    calendar_series,
     check_series_cover,
-    dated_series,
     to_seasons,
     warn_of_series_dates,
 )
@@ -228,6 +228,11 @@ class Observations:
         return Expected(values, slopes, status)
 
     @property
+    def lacks_people(self) -> np.ndarray:
+        """For each series, whether it needs a population and has none."""
+        return np.isnan(self.seasons.people) & self.scaling.needs_people
+
+    @property
     def first_days(self) -> np.ndarray:
         """For each series, the model's day on which its run starts."""
         return self.seasons.times[:, 0] - self.burn_in
@@ -342,8 +347,7 @@ class FitRequest:
             params = {name: x for name, x in params.items() if name not in fixed_noise}
         rest |= {"likelihoods": likelihoods, "fixed_noise": fixed_noise}
         initial, burn_in = options.pop("initial", None), options.pop("burn_in", 0)
-        burn_in = one_number("burn_in", burn_in)
-        Parameter(0, bounds=NON_NEGATIVE).check("burn_in", burn_in)
+        burn_in = not_negative("burn_in", burn_in)
         rest["labelled"] = labelled = dict[str, xr.DataArray]()
         if hasattr(params, "items") and (found := _labelled(model, params)):
             labelled |= found
@@ -441,14 +445,14 @@ def observations_of(
     means = {name: float(x.mean()) for name, x in request.labelled.items()}
     given = _fixed(model, params) | means | dict(typical or {})
     for name in means.keys() & set(free):
-        raise InputError(f"{name} is both fixed and free. Leave it out of one.")
+        raise fixed_and_free(name)
     values: Mapping[str, Any] = resolved(equations, given)
     defaults = {x: np.asarray(equations.model.inputs.read(values, x)) for x in free}
     of_shares = [column for column, x in likelihoods.items() if x.is_of_a_share]
     taken = [*params, *means, *free]
     scaling = scaling_of(equations, given, taken, reports, targets, request.population, of_shares)
     flows = [x.is_flow for x in targets.values()]
-    dated = None if cut.from_new_year or not reports.is_dated else dated_series(model)
+    dated = None if cut.from_new_year or not reports.is_dated else calendar_series(model)
     seasons = to_seasons(reports, cut, scaling.people, flows, dated)
     varied = dict(ranges_fn(defaults, scaling.in_fractions))
     if scaling.parameter:
@@ -462,14 +466,12 @@ def observations_of(
     )
     positions, own = _for_each_series(Labelled.of(declared(model), settings), seasons)
     job = Job(model, varied := varied | dict(positions), settings)
-    asked = (
-        request.burn_in,
-        likelihoods,
-        request.fixed_noise,
-        positions,
-        own,
-    )
+    asked = request.burn_in, likelihoods, request.fixed_noise, positions, own
     return Observations(job, reports, cut, targets, seasons, scaling, tuple(params), varied, *asked)
+
+
+def fixed_and_free(name: str) -> InputError:
+    return InputError(f"{name} is both fixed and free. Leave it out of one.")
 
 
 def check_assumptions(model: Model, data: Observations) -> None:

@@ -18,6 +18,7 @@ from jax import Array
 from ..._model.dims import Packing
 from ..._problem.job import Job
 from ..likelihoods import Likelihood
+from ..phases import offsets
 from .likelihood import LEAST_EXPECTED, residuals
 from .observing import Observations
 from .reports import Reporting
@@ -248,9 +249,7 @@ class FitProblem:
             found.curvature[:, row, column] = weights * chain[:, row] * chain[:, column]
         if self.pull:
             i, (centre, gradient, curvature) = np.flatnonzero(self.is_shared), self.pull
-            away = np.where(
-                self.wraps[i], (unit[:, i] - centre + 0.5) % 1 - 0.5, unit[:, i] - centre
-            )
+            away = offsets(unit[:, i], centre, self.wraps[i])
             bent = (curvature[series] @ away[:, :, None])[:, :, 0]
             found.objective[:] += ((2 * gradient[series] + bent) * away).sum(1)
             found.gradient[:, i] += gradient[series] + bent

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..._errors import InputError
+from ..._errors import InputError, warn
 from ..._estimates import (
     DRAW_DIMS,
     FIRST_DAY,
@@ -156,30 +156,42 @@ _ON_BOUND = 1e-6  # of the range
 _WIDEST_BAND = 50.0  # as a log, which keeps it finite
 
 
+def named_estimates(
+    problem: FitProblem,
+    series: np.ndarray,
+    unit: np.ndarray,
+    ends: tuple[np.ndarray, np.ndarray],
+    unidentified: np.ndarray,
+    trades: np.ndarray,
+    on_bound: float = _ON_BOUND,
+) -> dict[str, np.ndarray]:
+    """The variables of each unknown, from arrays by series and entry; and the R0 that they give."""
+    arrays: dict[str, np.ndarray] = {}
+    for x in problem.unknowns:
+        i = problem.slices[x.name]
+        each = {
+            "": x.value(unit[:, i]),
+            "_low": x.value(ends[0][:, i]),
+            "_high": x.value(ends[1][:, i]),
+            "_on_bound": (np.minimum(unit, 1 - unit)[:, i] < on_bound) & (not x.wraps),
+            "_unidentified": unidentified[:, i],
+        }
+        arrays |= {x.name + end: y.reshape(len(series), *x.shape) for end, y in each.items()}
+        arrays[f"{x.name}_trades_with"] = _partners(problem, x, trades[:, i])
+    inputs = problem.data.columns(series, problem.inputs(unit))
+    return arrays | {k: job.at_points(inputs)[k] for k, job in problem.reproduction_jobs.items()}
+
+
 def estimates(
     problem: FitProblem, series: np.ndarray, best: Optimum, by_profile: bool
 ) -> dict[str, np.ndarray]:
     """Each variable of the result, with a row for each of `series`."""
     data, used, by_column = problem.data, problem.used[series], problem.data.seasons.by_column
     expected, terms, found = uncertainty(problem, series, best, by_profile=by_profile)
-    arrays: dict[str, np.ndarray] = {}
-    for x in problem.unknowns:
-        i = problem.slices[x.name]
-        unit, sides = best.unit[:, i], found.reach[:, :, i].transpose(1, 0, 2)
-        below, above = np.minimum(sides, 0.5) if x.wraps else sides
-        each = {
-            "": x.value(unit),
-            "_low": x.value(unit - below),
-            "_high": x.value(unit + above),
-            "_on_bound": (np.minimum(unit, 1 - unit) < _ON_BOUND) & (not x.wraps),
-            "_unidentified": found.unidentified[:, i],
-        }
-        arrays |= {x.name + end: y.reshape(len(series), *x.shape) for end, y in each.items()}
-        arrays[f"{x.name}_trades_with"] = _partners(problem, x, found.trades[:, i])
+    reach = np.where(problem.wraps, np.minimum(found.reach, 0.5), found.reach)
+    ends = best.unit - reach[:, 0], best.unit + reach[:, 1]
+    arrays = named_estimates(problem, series, best.unit, ends, found.unidentified, found.trades)
     arrays |= {f"{name}_smoothness": x[series] for name, x in problem.smoothness.items()}
-    inputs = data.columns(series, problem.inputs(best.unit))
-    arrays |= {name: job.at_points(inputs)[name] for name, job in problem.reproduction_jobs.items()}
-
     weights, used = problem.weights[series, :, None], by_column(used)
     observed, expected, band = map(by_column, (problem.observed[series], expected, found.band))
     spare = used.sum(2) * (found.spare / used.sum((1, 2)))[:, None]
@@ -342,6 +354,15 @@ def to_dataset(
     bases = {data.job.model.inputs.base_of(x.name) for x in problem.free}
     result = xr.Dataset(variables | described(data), coords, about)
     return with_whole_arrays(result, {name: labels_of(data, name) for name in bases})
+
+
+def warn_of_failures(
+    data: Observations, status: np.ndarray, messages: Mapping[FitStatus, str]
+) -> None:
+    """`messages` are by status, and have a place for the series."""
+    for code, text in messages.items():
+        if (status == code).any():
+            warn(text.format(data.seasons.named(status == code)))
 
 
 def check_is_fit(result: object) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.optimize.elementwise import find_root
 from scipy.stats import qmc
 
+from ..phases import within_range
 from .problem import FitProblem, Local
 
 _TRIED_PER_START = 8
@@ -124,7 +125,7 @@ def starting_points(
     design = problem.by_entry(list(design)).reshape(starts, _TRIED_PER_START, -1)
     for x in (x for x in problem.free if x.shape):
         design[0, :, problem.slices[x.name]] = x.unit(x.default).ravel()
-    rows, each = np.repeat(series, starts), []
+    rows = np.repeat(series, starts)
     tried = np.tile(design.transpose(1, 0, 2), (1, len(series), 1))
     for x in problem.noises:
         tried[:, :, problem.slices[x.name].start] = x.unit(x.default[rows])
@@ -166,7 +167,7 @@ def descent(
         step = _step_within(
             problem, here, at, pressed(problem, at, here) | held[rows], damping[rows]
         )
-        return np.where(wraps, (at + step) % 1, np.clip(at + step, 0, 1)), _gain(here, step)
+        return within_range(at + step, wraps), _gain(here, step)
 
     for done in range(1, 1 + (_ROUGH_STEPS if problem.is_rough else _MOST_STEPS)):
         if not active.size:

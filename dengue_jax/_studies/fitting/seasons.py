@@ -1,6 +1,7 @@
 """A table of reports, cut into one series for each run of the model."""
 
 import datetime
+import hashlib
 import re
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,11 +12,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter1d
 
-from ..._data.times.periods import middle, reporting_year
+from ..._data.times.periods import DAY, middle, reporting_year
 from ..._errors import InputError, listing, unknown_name, warn
 from ..._model.dims import label_key
-from ..._model.forcing import Series
+from ..._model.forcing import NO_DATE, Series
 from ..._model.model import Model, declared
+from ..._problem.starting import dated_series
 from .reports import ELEMENT, SINCE, TIME, Reports
 
 AUTO = "auto"
@@ -140,7 +142,6 @@ def _spans_new_year(rows: pd.DataFrame) -> bool:
     return bool(on_both_sides and rate[0] > max(np.nanmean(rate), _SEASONAL * np.nanmin(rate)))
 
 
-_DAY, _NO_DATE = np.timedelta64(1, "D"), np.datetime64("NaT", "s")
 _MOST_CELLS = 20_000_000  # series times periods; the results hold several arrays of this size
 
 
@@ -198,11 +199,20 @@ class Seasons:
             found if dim == "year" else found.reshape(-1, *[1] * (len(self.shape) - 1)), self.shape
         ).ravel()
 
+    @cached_property
+    def names(self) -> np.ndarray:
+        years = [""] if self.years is None else [f" {year}" for year in self.years]
+        return np.array([f"{region}{year}" for region in self.regions for year in years], object)
+
+    @cached_property
+    def seeds(self) -> list[int]:
+        """Of 64 bits. A series' random numbers follow its name, and not its place in a batch."""
+        digests = (hashlib.sha256(x.encode(errors="replace")).digest() for x in self.names)
+        return [int.from_bytes(x[:8]) for x in digests]
+
     def named(self, chosen: np.ndarray) -> str:
         """For a message: how many series are chosen, and the first few."""
-        years = [""] if self.years is None else [f" {year}" for year in self.years]
-        names = np.array([f"{region}{year}" for region in self.regions for year in years])[chosen]
-        return f"{len(names):,} series: {listing(names, 5)}"
+        return f"{len(self.names[chosen]):,} series: {listing(self.names[chosen], 5)}"
 
 
 class _Places(NamedTuple):
@@ -247,17 +257,17 @@ def to_seasons(
     opening = np.arange(places.rows), in_run.argmax(1)
 
     if reports.is_dated:
-        start, end = (places.spread(rows[name], _NO_DATE) for name in ("start", "end"))
+        start, end = (places.spread(rows[name], NO_DATE) for name in ("start", "end"))
         if years is None:
             year = places.spread(reporting_year(rows), 1970)[opening]
         else:
             year = np.tile(years, len(regions))
         day_zero = _day_zero(year, start[opening], cut, dated)
-        first, last = ((x - day_zero[:, None]) / _DAY for x in (start, end + _DAY))
+        first, last = ((x - day_zero[:, None]) / DAY for x in (start, end + DAY))
         read = last - 1 if reads_levels else first
         labels = {"start": start, "end": end, "day_zero": day_zero}
         if cut.start is not None:
-            labels["season_start"] = np.fmin.reduce(places.spread(begins, _NO_DATE), axis=1)
+            labels["season_start"] = np.fmin.reduce(places.spread(begins, NO_DATE), axis=1)
     else:
         read = last = places.spread(rows[TIME], np.nan)
         first, labels = places.spread(rows[SINCE], np.nan), {TIME: last}
@@ -344,14 +354,14 @@ def _series_of(model: Model) -> dict[str, Series]:
 
 def _days_from(series: Series, date: np.datetime64) -> float:
     """From its day 0 to `date`, or to the nearest anniversary if it repeats."""
-    days = float((date - series.origin) / np.timedelta64(1, "D"))
+    days = float((date - series.origin) / DAY)
     return abs(days - series.repeats * _MEAN_YEAR * np.round(days / _MEAN_YEAR))
 
 
-def dated_series(model: Model) -> Series | None:
+def calendar_series(model: Model) -> Series | None:
     """The series whose day 0 is the model's."""
-    dated = {name: x for name, x in _series_of(model).items() if not np.isnat(x.origin)}
-    first = min(dated.values(), key=lambda x: x.repeats, default=None)
+    dated = dated_series(declared(model))
+    first = next(iter(dated.values()), None)
     if first is not None and any(_days_from(x, first.origin) >= 1 for x in dated.values()):
         raise InputError(
             f"The series for {listing(dated)} have day 0 on different dates, so they cannot all "

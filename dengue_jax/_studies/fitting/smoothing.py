@@ -13,8 +13,8 @@ from scipy import linalg, sparse
 
 from ..._errors import InputError, unknown_name
 from ..._model.model import Model
-from ..._model.quantities import NON_NEGATIVE, Parameter, one_number
 from ..._model.spline import Spline
+from ..._problem.settings import not_negative
 from .unknowns import Unknown, spline_of
 
 AUTO = "auto"
@@ -91,8 +91,7 @@ def penalties_of(model: Model, given: object, free: Sequence[Unknown]) -> tuple[
                 raise InputError(f"smoothness must be a number or 'auto', not {weight!r:.60}.")
             level = np.abs(x.default).mean() or (x.high - x.low) / 2
             weight = (_FIRST_ROUGHNESS * level) ** -2
-        weight = one_number("smoothness", weight)
-        Parameter(0, bounds=NON_NEGATIVE).check("smoothness", weight)
+        weight = not_negative("smoothness", weight)
         second = differences(x, spline, 2)
         rank = second.shape[0] - x.size // x.shape[-1] * bool(spline and spline.period)
         found.append(Roughness(name, sparse.csr_array(second.T @ second), rank, weight, is_auto))

@@ -10,16 +10,14 @@ import numpy as np
 from jax import Array
 
 from ..._integrate.horizon import Horizon
-from ..._integrate.methods import Method
-from ..._model.equations import Equations
-from ..._problem.function import Inputs, PointFunction
+from ..._problem.function import Inputs
+from ..._problem.gradients import ENTRY, Derivatives
 from ..._problem.job import Job
 from ..._problem.outputs import Output
 from ..._problem.running import run_points
 from ..._sweep.cluster import cluster_of
 from .reports import Reported
 
-_ENTRY = "_entry"  # among the inputs: which entry of the others a lane differentiates by
 _FAMILY = "trajectory"
 
 
@@ -32,25 +30,19 @@ class Readings(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Kernel:
-    """The readings, and their derivatives by all entries of `by`, or by the one in `_ENTRY`."""
+class _Kernel(Derivatives):
+    """The readings, and their derivatives by all the entries, or by the one in `ENTRY`."""
 
-    function: PointFunction
-    method: Method
     targets: tuple[Reported, ...]
-    by: tuple[str, ...]
-
-    @property
-    def equations(self) -> Equations:
-        return self.function.equations
 
     def __call__(self, inputs: Inputs) -> tuple[dict[str, Array], Array]:
-        function, given = replace(self.function, method=self.method), dict(inputs.given)
-        only, inputs = given.pop(_ENTRY, None), inputs._replace(given=given)
+        function, inputs, taken = self.apart(inputs, ENTRY)
         quantities = [x.quantity for x in function.outputs]
-        if self.by:
+        if self.names:
             wanted = list(dict.fromkeys(quantities))
-            values, slopes, status, _ = function.jacobian(_FAMILY, wanted, self.by, inputs, only)
+            values, slopes, status, _ = function.jacobian(
+                _FAMILY, wanted, self.names, inputs, taken.get(ENTRY)
+            )
             each = [jnp.concatenate([values[x][None], slopes[x]]) for x in quantities]
         else:
             values, status = function(inputs)
@@ -94,8 +86,8 @@ def _readings(
     shape = (count, entries) if has_lanes else (count,)
     if has_lanes:
         points = jax.tree.map(lambda x: x[:, None], points)
-        points = points._replace(given={**points.given, _ENTRY: np.arange(float(entries))[None]})
-    kernel = _Kernel(function, function.method, tuple(targets), by)
+        points = points._replace(given={**points.given, ENTRY: np.arange(float(entries))[None]})
+    kernel = _Kernel(function, function.method, by, tuple(targets))
     found, status, _ = run_points(kernel, points, shape, job.usage, threads)
     lanes, values, slopes = int(np.prod(shape[1:])), [], []
     for output in outputs:

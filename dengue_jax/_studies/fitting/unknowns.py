@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +11,11 @@ from ..._errors import InputError
 from ..._model.declaration import INITIAL_PREFIX, storable
 from ..._model.forcing import YEAR, Seasonal
 from ..._model.model import Model, declared, inputs_of
-from ..._model.quantities import Parameter, finite_numbers
+from ..._model.quantities import Parameter
 from ..._model.spline import Spline
 from ..._types import Shape
-from .observing import FitRequest, Observations
+from ..checks import checked_range
+from .observing import FitRequest, Observations, fixed_and_free
 from .reports import REPORTED_SHARE, REPORTING
 
 USUAL = ("beta", "epsilon", "phase", "I0")
@@ -26,12 +28,9 @@ _WHOLE_PERIOD = 1e-3  # relative; so that (0, 6.28) and (0, 365.25) wrap round t
 _LINEAR_BELOW = 1e-8  # of the highest start, where a log scale gives way so as to reach zero
 
 
-@dataclass(frozen=True, eq=False)
-class Unknown:
-    """On a log scale, `value + shift` is what is logged, so that the range can start at zero.
-
-    All the entries of an array have the same range.
-    """
+@dataclass(frozen=True)
+class Range:
+    """On a log scale, `value + shift` is what is logged, so that the range can start at zero."""
 
     name: str
     low: float
@@ -39,12 +38,6 @@ class Unknown:
     log: bool = False
     shift: float = 0.0
     wraps: bool = False
-    shape: Shape = ()
-    default: np.ndarray = field(default_factory=lambda: np.zeros(()))  # a noise's is by series
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
 
     @property
     def bend(self) -> float:
@@ -63,15 +56,33 @@ class Unknown:
             return math.log((self.high + self.shift) / (self.low + self.shift))
         return self.high - self.low
 
-    def value(self, unit: np.ndarray) -> np.ndarray:
+    def value(self, unit: Any, xp: Any = np) -> Any:
+        """`xp` is NumPy, or JAX's."""
         if self.log:
-            value = (self.low + self.shift) * np.exp(np.clip(unit, 0, 1) * self._span) - self.shift
+            value = (self.low + self.shift) * xp.exp(xp.clip(unit, 0, 1) * self._span) - self.shift
         else:
             value = self.low + unit * self._span
-        return value if self.wraps else np.clip(value, self.low, self.high)
+        return value if self.wraps else xp.clip(value, self.low, self.high)
 
     def slope(self, unit: np.ndarray) -> np.ndarray:
         return self._span * (self.value(unit) + self.shift if self.log else np.ones_like(unit))
+
+
+@dataclass(frozen=True)
+class Unknown(Range):
+    """All the entries of an array have the same range."""
+
+    shape: Shape = ()
+    # That of a likelihood's own parameter is by series.
+    default: np.ndarray = field(default_factory=lambda: np.zeros(()), compare=False)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def range(self) -> Range:
+        return Range(self.name, self.low, self.high, self.log, self.shift, self.wraps)
 
 
 def _named(keyword: str, given: object) -> dict[str, object]:
@@ -111,7 +122,7 @@ def free_ranges(
             if name in shares and given[name] is not None:
                 raise InputError(f"Give the range of {name} only in reporting=.")
             if name in request.fixed_noise:
-                raise InputError(f"{name} is both fixed and free. Leave it out of one.")
+                raise fixed_and_free(name)
         others = (*request.free_noise, *shares)
         return {k if k in others else checked_name(model, k, fixed): x for k, x in given.items()}
 
@@ -146,7 +157,7 @@ def checked_name(model: Model, name: str, fixed: Collection[str]) -> str:
             f"{name} follows a spline, so its own value has no effect. Estimate {name}_values."
         )
     if (name := storable(name, spaces=False)) in fixed:
-        raise InputError(f"{name} is both fixed and free. Leave it out of one.")
+        raise fixed_and_free(name)
     return name
 
 
@@ -166,7 +177,7 @@ def _on_its_scale(
     is_start = is_seed or name.startswith(INITIAL_PREFIX)
     low, high = parameter.bounds
     if given is not None:
-        low, high = checked_range(name, given, parameter)
+        low, high = _allowed_range(name, given, parameter)
     elif math.isfinite(high - low):
         pass
     elif period and parameter.unit in ("day", "days"):
@@ -191,18 +202,13 @@ def _on_its_scale(
     return Unknown(name, low, high, log=not period and 0 < low * _LOG_FROM <= high)
 
 
-def checked_range(name: str, given: object, parameter: Parameter) -> tuple[float, float]:
-    ends = finite_numbers(f"The range of {name}", given)
-    if ends.shape != (2,) or ends[0] >= ends[1]:
-        raise InputError(
-            f"The range of {name} must be (low, high) with low below high, but is {given!r:.60}."
-        )
-    low, high = parameter.check(name, ends)
-    return float(low), float(high)
+def _allowed_range(name: str, given: object, parameter: Parameter) -> tuple[float, float]:
+    parameter.check(name, ends := checked_range(name, given))
+    return ends
 
 
 def unknown_share(name: str, given: object) -> Unknown:
-    return Unknown(name, *checked_range(name, given, REPORTED_SHARE), log=True)
+    return Unknown(name, *_allowed_range(name, given, REPORTED_SHARE), log=True)
 
 
 def unknown_noise(data: Observations, name: str, column: str, given: object) -> Unknown:
@@ -220,7 +226,7 @@ def unknown_noise(data: Observations, name: str, column: str, given: object) -> 
     if given is None:
         low, high = float(first.min() / _NOISE_SPREAD), float(first.max() * _NOISE_SPREAD)
     else:
-        low, high = checked_range(
+        low, high = _allowed_range(
             name, given, Parameter(1, bounds=_POSITIVE) if family else Parameter(1)
         )
     found = Unknown(name, low, high, log=0 < low * (1 if family else _LOG_FROM) <= high)

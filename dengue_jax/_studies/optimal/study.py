@@ -10,12 +10,11 @@ from ..._errors import InputError, unknown_name, warn
 from ..._model.declaration import Declaration
 from ..._model.forcing import HOLDS_UNTIL, table_name
 from ..._model.model import Model, declared
-from ..._model.quantities import NON_NEGATIVE, Parameter, one_number
 from ..._model.switching import HIDDEN_JUMP
 from ..._problem.cubes import Cube
 from ..._problem.job import Job
 from ..._problem.outputs import TIME, Output, describe
-from ..._problem.settings import Settings, whole_number
+from ..._problem.settings import Settings, not_negative, whole_number
 from ..._status import Status
 from ..._store.tally import Tally
 from ..._sweep.cluster import cluster_of
@@ -95,8 +94,10 @@ def optimal_control(
     >>> dj.optimal_control(model, {"u": (0, 1)}, cost, intervals=2)["u"].round(2).values.tolist()
     [0.25, 0.25]
     """
-    intervals, follow_up = whole_number("intervals", intervals), one_number("follow_up", follow_up)
-    Parameter(0, bounds=NON_NEGATIVE).check("follow_up", follow_up)
+    intervals, follow_up = (
+        whole_number("intervals", intervals),
+        not_negative("follow_up", follow_up),
+    )
     options.setdefault("rtol", _RTOL)
     own = {"outputs": f"mean_{COST}", "days": days, "burn_in": 0, "dtype": "float64"}
     points, settings = with_labelled(model, grid, study_settings(options, **own))

@@ -17,7 +17,6 @@ from jax import Array, lax
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 from scipy import optimize
-from tqdm import tqdm
 
 from ..._model.forcing import Series, table_name
 from ..._problem.job import Job
@@ -29,7 +28,7 @@ from ..._variables import STATUS
 from ..fitting.likelihood import LEAST_EXPECTED
 from ..fitting.observing import SOLVER_OPTIONS, Observations
 from .priors import Prior
-from .running import QUIET_SECONDS, Plan, Sample, sample_of
+from .running import Plan, Sample, progress_bar, sample_of
 from .target import Density
 
 _TRIED, _CLIMBED = 500, 3  # by each chain: draws of the prior, and the best of them
@@ -245,7 +244,7 @@ class _Sampler:
 
     def sample(self, series: int, tick: Callable[[int], object]) -> Sample:
         target, plan, region = self._target, self._plan, _region(self._target, series)
-        rng = plan.generator(target.data.seasons.regions[series], 0)
+        rng = plan.generator(target, series, 0)
         frame, failed_in_prior = self._frames(series, rng)
         if frame is None:
             return sample_of(
@@ -278,7 +277,7 @@ class _Sampler:
 
 def _samples(target: Density, series: np.ndarray, plan: Plan) -> Iterator[tuple[int, Sample]]:
     samplers: dict[bytes, _Sampler] = {}
-    bar = tqdm(desc="posterior", unit=" solves", delay=QUIET_SECONDS, leave=False, disable=None)
+    bar = progress_bar(desc="posterior", unit=" solves", unit_scale=True)
     with bar, precision(), np.errstate(all="ignore"):
         for i in series.tolist():
             times = np.unique(target.data.seasons.times[i])

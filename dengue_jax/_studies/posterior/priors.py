@@ -11,8 +11,10 @@ from jax.scipy import special as jax_special
 from scipy import special, stats
 
 from ..._errors import InputError, warn
+from ..._types import Shape
 
 _NOTICEABLE = 0.01  # of a prior, cut off by the bounds of its parameter
+_EXTREMES = np.array([1e-6, 1 - 1e-6])  # quantiles
 _NOTHING_LEFT = 1e-9
 _WHOLE_PERIOD = 1e-2  # relative; so that 360 and 366 days are a year too
 _FARTHEST = 700.0  # on a log scale, within the range of float64
@@ -57,6 +59,10 @@ class Prior:
 
     def quantile(self, share: np.ndarray) -> np.ndarray:
         return np.clip(self.quantile_fn(self.below + self.mass * share), self.low, self.high)
+
+    def extremes(self, shape: Shape) -> np.ndarray:
+        """The lowest and highest arrays of that shape at which the model is checked."""
+        return np.multiply.outer(self.quantile(_EXTREMES), np.ones(shape))
 
     def position_at(self, share: np.ndarray) -> np.ndarray:
         """That of a quantile."""

@@ -113,7 +113,7 @@ def _curves(target: Density, plan: Plan, series: int, sample: Sample) -> np.ndar
     seasons, count = target.data.seasons, plan.chains * plan.draws
     values = {name: x.reshape(count, *x.shape[2:]) for name, x in sample.values.items()}
     fitted = target.expected(np.full(count, series), values)[0].transpose(1, 0, 2)
-    rng = plan.generator(seasons.regions[series])
+    rng = plan.generator(target, series)
     predicted = np.full_like(fitted, np.nan)
     for i, (column, likelihood) in enumerate(target.data.likelihoods.items()):
         if likelihood.family:

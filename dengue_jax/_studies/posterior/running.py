@@ -1,8 +1,8 @@
 """Run every chain of every region in step, and judge whether each region's chains agree."""
 
-import hashlib
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,8 @@ from .target import Density
 
 # The thresholds that Vehtari and others (2021) advise, for their R-hat and effective size.
 LARGEST_R_HAT, LEAST_EFFECTIVE = 1.01, 400
-QUIET_SECONDS = 5
+# Only a terminal is shown it, and only after five seconds.
+progress_bar = partial(tqdm, delay=5, leave=False, disable=None)
 _MOST_DIVERGENT = 1e-3  # of the draws
 _FEWEST_PARTICLES = 500  # in a chain; fewer fit its proposals badly
 _PARTICLES_AT_ONCE = 2**17  # enough to fill a large card
@@ -32,10 +33,8 @@ class Plan(NamedTuple):
     seed: int
     method: str = "smc"
 
-    def generator(self, region: str, *purpose: int) -> np.random.Generator:
-        """A region's random numbers do not depend on what else is in the batch."""
-        name = int.from_bytes(hashlib.sha256(region.encode(errors="replace")).digest()[:8])
-        return np.random.default_rng([name, *purpose, self.seed])
+    def generator(self, target: Density, series: int, *purpose: int) -> np.random.Generator:
+        return np.random.default_rng([target.data.seasons.seeds[series], *purpose, self.seed])
 
 
 class Sample(NamedTuple):
@@ -100,25 +99,14 @@ def samples(target: Density, series: np.ndarray, plan: Plan) -> dict[int, Sample
 def _attempt(
     target: Density, series: np.ndarray, plan: Plan, size: int
 ) -> Iterator[tuple[int, Sample]]:
-    regions, at_once = (
-        target.data.seasons.regions,
-        math.ceil(_PARTICLES_AT_ONCE / size / plan.chains),
-    )
+    at_once = math.ceil(_PARTICLES_AT_ONCE / size / plan.chains)
     for part in (series[i : i + at_once].tolist() for i in range(0, len(series), at_once)):
         chains = {
-            (i, k): target.chain(size, plan.generator(regions[i], size, k))
+            (i, k): target.chain(size, plan.generator(target, i, size, k))
             for i in part
             for k in range(plan.chains)
         }
-        # The number of solves to come is not known. Only a terminal is shown the count.
-        bar = tqdm(
-            desc="posterior",
-            unit=" solves",
-            unit_scale=True,
-            delay=QUIET_SECONDS,
-            leave=False,
-            disable=None,
-        )
+        bar = progress_bar(desc="posterior", unit=" solves", unit_scale=True)
         with bar, np.errstate(all="ignore"):  # far out in a prior, densities overflow to impossible
             ended = in_step(target.judge, chains, bar.update)
         for i in part:

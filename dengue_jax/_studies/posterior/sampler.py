@@ -14,8 +14,10 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, special
 from scipy.cluster.vq import kmeans2
+
+from ..phases import circular_mean, is_past_the_cut, unwrapped
 
 _MOST_PARTS, _POINTS_A_PART = 5, 20  # the second for each dimension
 _HIGHEST = {1.0: 0.55, 0.25: 0.25, 0.06: 0.2}  # a share of the points, and its weight
@@ -186,7 +188,8 @@ def run_chain(
         return TemperedChain(None, math.nan, False, failed, failed, mover.solves)
     temperature = log_evidence = 0.0
     for _ in range(_MOST_STAGES):
-        rise = _rise(particles.likelihood, 1 - temperature, size)
+        wanted = _KEPT * min(size, np.isfinite(particles.likelihood).sum())
+        rise = largest_power(particles.likelihood, wanted, 1 - temperature)
         temperature = 1.0 if rise == 1 - temperature else temperature + rise
         weights = rise * particles.likelihood
         log_evidence += special.logsumexp(weights) - math.log(len(weights))
@@ -199,14 +202,20 @@ def run_chain(
     )
 
 
-def _rise(likelihood: np.ndarray, most: float, size: int) -> float:
-    """The largest rise in temperature that leaves enough effective particles."""
-    possible = likelihood[np.isfinite(likelihood)]
-    wanted, below_best = _KEPT * min(size, len(possible)), possible - possible.max()
+def effective(logs: np.ndarray) -> float:
+    """The effective number of points, from the logs of their weights."""
+    if not np.isfinite(logs).any():
+        return 0.0
+    weights = np.exp(logs - logs.max())
+    return float(weights.sum() ** 2 / (weights**2).sum())
 
-    def spare(log_rise: np.ndarray) -> np.ndarray:
-        weights = np.exp(np.exp(log_rise) * below_best)
-        return weights.sum() ** 2 / (weights**2).sum() - wanted
+
+def largest_power(logs: np.ndarray, wanted: float, most: float = 1.0) -> float:
+    """Up to `most`, that to which weights can be raised and leave the effective number `wanted`."""
+    below_best = logs[np.isfinite(logs)] - logs[np.isfinite(logs)].max()
+
+    def spare(log_power: np.ndarray) -> float:
+        return effective(np.exp(log_power) * below_best) - wanted
 
     ends = np.log([np.finfo(float).tiny, most])
     if spare(ends[1]) >= 0:
@@ -231,7 +240,8 @@ class _Mover:
     def move(self, particles: Judged, temperature: float) -> Asking[None]:
         """In place."""
         position, rng, size = particles.position, self._rng, len(particles.prior)
-        centre = self._recentre(position)
+        centre = circular_mean(position) if self._wraps.any() else position[0]
+        position[:] = unwrapped(position, centre, self._wraps)
         halves = slice(size // 2), slice(size // 2, size)
         is_last, memory, failed = temperature == 1, _Memory(particles), []
         enough = (_LAST_RECALL if is_last else _RECALL) + 1 / math.sqrt(size)
@@ -252,7 +262,7 @@ class _Mover:
                 odds[half][fresh] = mixture.log_density(here[fresh]) - mixture.log_density(drawn)
                 here[fresh] = drawn
                 here[~fresh] += differences(other, int((~fresh).sum()), self._scale, rng)
-            trial[(np.abs(trial - centre)[:, self._wraps] > 0.5).any(1)] = np.nan
+            trial[is_past_the_cut(trial, centre, self._wraps)] = np.nan
 
             there = yield trial
             odds += there.prior - particles.prior
@@ -266,15 +276,6 @@ class _Mover:
             if memory.recall(particles) < enough:
                 break
         self.failed = float(np.mean(failed))
-
-    def _recentre(self, position: np.ndarray) -> np.ndarray:
-        """Cut each circle open opposite to the particles."""
-        turns, centre = position[:, self._wraps], np.zeros(position.shape[1])
-        if not turns.size:
-            return centre
-        centre[self._wraps] = middle = stats.circmean(turns, 1, axis=0)
-        position[:, self._wraps] = middle + (turns - middle + 0.5) % 1 - 0.5
-        return centre
 
     def _adapt(self, fresh: float, stepped: float) -> None:
         """Given the share of each kind of move that was accepted."""

@@ -20,7 +20,7 @@ from ..._status import EXPLANATIONS
 from ..._sweep.result import check_fits_in_memory
 from ..filtering.job import filter_options
 from ..filtering.mcmc import FilterDensity
-from ..fitting.observing import FitRequest, check_assumptions, observations_of
+from ..fitting.observing import FitRequest, check_assumptions, fixed_and_free, observations_of
 from ..fitting.reports import REPORTING, Reporting, targets_of
 from ..fitting.result import check_names_are_free
 from ..fitting.unknowns import checked_name, period_of, unknown_share
@@ -33,7 +33,6 @@ from .target import Density
 
 # The first is far beyond what proposals with no gradient can mix in.
 _MOST_UNKNOWNS = {"smc": 50, "nuts": 4000}
-_EXTREMES = np.array([1e-6, 1 - 1e-6])  # the quantiles of a prior that the model is checked at
 
 
 def target_of(
@@ -84,7 +83,7 @@ def target_of(
     checked = {}
     for name, given in priors.items():
         if name in request.fixed_noise:
-            raise InputError(f"{name} is both fixed and free. Leave it out of one.")
+            raise fixed_and_free(name)
         if name not in noises:
             if name not in known and name not in model.compartments:
                 raise unknown_name("parameter", name, [*known, *noises, REPORTING])
@@ -122,10 +121,7 @@ def target_of(
     data = observations_of(
         request,
         inputs,
-        lambda *_: {
-            name: np.multiply.outer(checked[name].quantile(_EXTREMES), np.ones(x))
-            for name, x in shapes.items()
-        },
+        lambda *_: {name: checked[name].extremes(x) for name, x in shapes.items()},
         typical={name: float(checked[name].quantile(np.array(0.5))) for name in inputs},
     )
     data.check_possible(whole=True)
@@ -254,7 +250,7 @@ def posterior(
     check_assumptions(model, target.data)
     reasons = {
         FitStatus.NO_DATA: ~seasons.used.any(1),
-        FitStatus.NO_POPULATION: np.isnan(seasons.people) & target.data.scaling.needs_people,
+        FitStatus.NO_POPULATION: target.data.lacks_people,
     }
     status = np.select(list(reasons.values()), list(reasons), FitStatus.OK).astype(np.int8)
     if (status == FitStatus.NO_DATA).all():
