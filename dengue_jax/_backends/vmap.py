@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from .._compiler.control import equations_in
+from .._compiler.control import largest_array
 from .._ir.rewrites import with_exact_callbacks
 from .._tracing import building
 from .._types import Jaxpr
@@ -45,7 +45,7 @@ class VmapKernel(Kernel):
         self._compiled: dict[tuple[jax.Device, int], jax.stages.Compiled] = {}
         self._lock = threading.Lock()
         result_bytes = sum(x.nbytes for x in self.outputs)
-        point_bytes = max(_WORKING_BYTES_PER_POINT, _LIVE_ARRAYS * _largest_array(jaxpr))
+        point_bytes = max(_WORKING_BYTES_PER_POINT, _LIVE_ARRAYS * 8 * largest_array(jaxpr))
         point_bytes += 3 * result_bytes
         self.largest_tile = min(tile_size(device, point_bytes) for device in self._devices)
         self.on_processor = self._devices[0].platform == "cpu"
@@ -123,11 +123,6 @@ class VmapKernel(Kernel):
 
 def has_accelerator() -> bool:
     return jax.default_backend() != "cpu"
-
-
-def _largest_array(jaxpr: Jaxpr) -> int:
-    made = (var.aval for equation in equations_in(jaxpr) for var in equation.outvars)
-    return max((8 * getattr(aval, "size", 0) for aval in made), default=0)
 
 
 def _even_parts(count: int, tile: int, devices: int) -> deque[range]:

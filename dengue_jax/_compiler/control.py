@@ -103,6 +103,12 @@ def equations_in(jaxpr: Jaxpr, unless_in: str = "") -> Iterator[Any]:
     return all_equations(jaxpr, lambda x: is_only_for_xla(x) or x.params.get("name") == unless_in)
 
 
+def largest_array(jaxpr: Jaxpr) -> int:
+    """The elements of the largest that it makes."""
+    made = (var.aval for equation in equations_in(jaxpr) for var in equation.outvars)
+    return max((getattr(aval, "size", 0) for aval in made), default=0)
+
+
 def _carry_slots(graph: Graph, body: Jaxpr, carry: Sequence[Value]) -> list[_Slot]:
     """Slots for a loop's carry: in memory for large arrays that the body writes into."""
     written = {

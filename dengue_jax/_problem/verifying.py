@@ -23,11 +23,12 @@ from .._backends.mapping import Mapped
 from .._backends.simd.kernel import Program, SimdKernel
 from .._backends.simd.native import host
 from .._backends.threads import in_background
+from .._compiler.control import largest_array
 from .._compiler.graph import Unsupported
 from .._integrate.taylor.rules import NotSmooth, carry
 from .._integrate.taylor.series import Operand, Tape, first, term
 from .._ir.jaxprs import all_equations, apply, substituted
-from .._ir.primitives import CALLS, shape_in
+from .._ir.primitives import CALLS
 from .._model.equations import Equations
 from .._model.forcing import YEAR
 from .._model.snapshots import Snapshot
@@ -174,8 +175,7 @@ def _terms(
 
 def _compiled(jaxpr: Jaxpr, states: Sequence[np.ndarray]) -> SimdKernel:
     """Large arrays are walked by loops, as in a solver, whose step has many times this work."""
-    sizes = (math.prod(shape_in(x)) for each in all_equations(jaxpr) for x in each.outvars)
-    is_large = max([*sizes, *(x[0].size for x in states)]) > _LARGEST_UNROLLED
+    is_large = max([largest_array(jaxpr), *(x[0].size for x in states)]) > _LARGEST_UNROLLED
     shared = [i for i, x in enumerate(states) if len(x) == 1]
     return SimdKernel(Program.of(jaxpr, shared, host(), prefers_loops=is_large))
 
