@@ -18,8 +18,9 @@ NEVER_TRACED = tuple(
 )
 # The tests run XLA's code for far less time than it takes to optimise. test_vmap.py undoes these.
 QUICK_XLA = (
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-    "--xla_cpu_parallel_codegen_split_count=1"
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_cpu_use_fusion_emitters=false",
 )
 
 matplotlib.use("Agg")
@@ -37,11 +38,15 @@ def pytest_configure(config):
         # Where Python is told to write no bytecode, each subprocess would parse the package again.
         compileall.compile_dir(config.rootpath / "dengue_jax", quiet=2)
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin
-        # XLA aborts at a flag that it does not know, so another process tries them first.
-        quick = {"XLA_FLAGS": f"{QUICK_XLA} {os.environ.get('XLA_FLAGS', '')}"}
-        trial = [sys.executable, "-c", "from jaxlib import xla_client; xla_client.CompileOptions()"]
-        tried = subprocess.run(trial, env=os.environ | quick, capture_output=True, timeout=300)
-        os.environ.update(quick if tried.returncode == 0 else {})
+        os.environ["XLA_FLAGS"] = " ".join([*known(QUICK_XLA), os.environ.get("XLA_FLAGS", "")])
+
+
+def known(flags):
+    """XLA aborts at a flag that it does not know, and names it, so another process tries them."""
+    trial = [sys.executable, "-c", "from jaxlib import xla_client; xla_client.CompileOptions()"]
+    env = os.environ | {"XLA_FLAGS": " ".join(flags)}
+    tried = subprocess.run(trial, env=env, capture_output=True, text=True, timeout=300)
+    return [flag for flag in flags if flag not in tried.stderr]
 
 
 def pytest_collection_finish():
