@@ -3,6 +3,7 @@
 import threading
 import time
 from functools import partial
+from types import SimpleNamespace
 from unittest import mock
 
 import jax
@@ -14,7 +15,7 @@ from release.sweeps_0_2 import school
 from store.helpers import assert_same_bits, command
 
 import dengue_jax as dj
-from dengue_jax._backends import cache, calibration, devices, pool
+from dengue_jax._backends import cache, calibration, devices, pool, sharing
 from dengue_jax._backends.device_kernel import Pace
 from dengue_jax._backends.driver import Hardware
 from dengue_jax._backends.kernel import DeviceError, Points, ignore
@@ -63,20 +64,26 @@ REAL_SIMD = SimdKernel.__call__
 @pytest.fixture
 def pretend(plug_in, monkeypatch):
     """Plug in a card for each rate. The processor does 10,000 points a second."""
-    remembered, started, in_background = {}, [], pool.in_background
+    remembered, started, skipped, in_background = {}, [], [], pool.in_background
+    clock = SimpleNamespace(perf_counter=lambda: time.perf_counter() + sum(skipped))
 
     def noted(action):
         started.append(future := in_background(action))
         return future
 
+    def may_bring_a_card(future):
+        return not future.done() or (not future.exception() and future.result() is not None)
+
     def slow(self, points, results, threads, tick):
-        time.sleep(points.count / 10_000)
+        """With nothing going on beside it, it moves the clock on instead of waiting."""
+        (time.sleep if any(map(may_bring_a_card, started)) else skipped.append)(points.count / 1e4)
         REAL_SIMD(self, points, results, 1, tick)
 
     def plug(*rates, fault=lambda kernel, values: None):
         """As in a new process, but for what is remembered."""
         for future in started:  # or it would write to what the next plug remembers
             future.exception()
+        started.clear()
         kernels, mapped = {}, job_of(decay, GRID).traced()
         mapped.source()  # now, since a busy machine might not write it before a sweep ends
         mapped.latencies.clear(), mapped.speedups.clear()
@@ -91,6 +98,8 @@ def pretend(plug_in, monkeypatch):
         mock.patch.object(pool, "in_a_child").start()
         mock.patch.object(pool, "in_background", noted).start()
         mock.patch.object(SimdKernel, "__call__", slow).start()
+        mock.patch.object(pool, "time", clock).start()
+        mock.patch.object(sharing, "time", clock).start()
         mock.patch.object(calibration, "recalled", lambda *x: remembered.get(x)).start()
         mock.patch.object(calibration, "remember", lambda y, *x: remembered.update({x: y})).start()
         return kernels

@@ -82,12 +82,19 @@ def arguments(name, dtype):
     return np.concatenate(parts[name]).astype(dtype)
 
 
-def ulps(got, exact_fn, *columns):
+@cache
+def exactly(exact_fn, dtype, *columns):
+    """The nearest numbers, their last places, and what is left over in those units."""
     with mpmath.workprec(120):
-        rows = zip(*(column.tolist() for column in columns), strict=True)
-        exact = [exact_fn(*map(mpmath.mpf, row)) for row in rows]
-        errors = np.array([abs(g - e) for g, e in zip(got.tolist(), exact, strict=True)])
-        return (errors / np.spacing(np.abs(np.array(exact, got.dtype))).astype(float)).astype(float)
+        exact = np.array([exact_fn(*map(mpmath.mpf, row)) for row in zip(*columns, strict=True)])
+        nearest = exact.astype(dtype)
+        nearest, unit = nearest.astype(float), np.spacing(np.abs(nearest)).astype(float)
+        return nearest, unit, ((exact - nearest) / unit).astype(float)
+
+
+def ulps(got, exact_fn, *columns):
+    nearest, unit, rest = exactly(exact_fn, got.dtype, *(tuple(x.tolist()) for x in columns))
+    return np.abs((got - nearest) / unit - rest)
 
 
 @each_target
