@@ -16,7 +16,14 @@ from backends.stand_in import Card
 from backends.test_systems import library_calls
 from problems import ROOT, decay, job_of
 from release.sweeps_0_2 import school, towns
-from store.helpers import PATIENCE, assert_same_bits, command, python, threads_as_workers
+from store.helpers import (
+    PATIENCE,
+    assert_same_bits,
+    command,
+    preloaded_python,
+    python,
+    threads_as_workers,
+)
 
 import dengue_jax as dj
 from dengue_jax._backends import cache, calibration, cuda, device_kernel, devices, opencl
@@ -280,8 +287,10 @@ def test_the_devices_command_gives_registers_with_no_card(capsys, monkeypatch):
 
 
 BROKEN_PLUGIN = """
-import sys, warnings
+import sys, warnings, jax
 from jax._src import hardware_utils, xla_bridge
+
+jax.config.update("jax_platforms", None)
 
 def fail():
     raise RuntimeError("the driver is too old")
@@ -300,8 +309,7 @@ print(*("too old" in str(x.message) for x in caught))
 
 @pytest.mark.parametrize(("plugin", "warned"), [("broken", "True"), ("absent", "")])
 def test_jaxs_own_gpu_plugin_does_not_matter(plugin, warned):
-    env = {name: x for name, x in os.environ.items() if name != "JAX_PLATFORMS"}
-    with python("-c", BROKEN_PLUGIN, plugin, env=env, cwd=ROOT / "tests") as process:
+    with preloaded_python("-c", BROKEN_PLUGIN, plugin, cwd=ROOT / "tests") as process:
         said, errors = process.communicate(timeout=PATIENCE)
     assert said == f"3 0\n{warned}\n" and "Falling back" not in errors
 
@@ -324,6 +332,8 @@ print(time.time())
 def test_a_build_does_not_hold_up_the_exit_nor_a_read_only_home_the_sweep(tmp_path):
     (home := tmp_path / "home").touch()  # nothing can be made in a file, even by root
     env = os.environ | {"XDG_CACHE_HOME": str(home), "POCL_CACHE_DIR": str(tmp_path)}
-    with python("-W", "error", "-c", ENDS_DURING_A_BUILD, env=env, cwd=ROOT / "tests") as process:
+    with preloaded_python(
+        "-W", "error", "-c", ENDS_DURING_A_BUILD, env=env, cwd=ROOT / "tests"
+    ) as process:
         ended, errors = process.communicate(timeout=PATIENCE)
     assert (errors, process.returncode) == ("", 0) and time.time() - float(ended) < 15

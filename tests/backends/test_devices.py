@@ -17,10 +17,11 @@ from store.helpers import (
     assert_same_bits,
     command,
     marks,
-    python,
+    preloaded_python,
     sweep,
     unbroken,
     wait_until,
+    wait_until_busy,
 )
 
 import dengue_jax as dj
@@ -139,7 +140,7 @@ def test_float32_holds_no_float64_and_meets_its_stated_error(on_both):
 
 
 def test_progress_moves_while_no_point_has_finished(launches, backend):
-    job, shown = job_of(sir, BETAS, days=36_500, backend=backend), []
+    job, shown = job_of(sir, BETAS, days=10_000, backend=backend), []
     after = device_kernel.Pace.next_budget
     with (
         mock.patch("dengue_jax._backends.threads.TICK_SECONDS", 0.001),
@@ -179,7 +180,7 @@ print([[f"device {i}" in x.computed_on for i in numbers] for x in (both, second)
 @needs_opencl
 def test_two_devices_share_a_sweep_unless_one_is_chosen():
     env = os.environ | {"POCL_DEVICES": "pthread pthread", "DENGUE_JAX_DEVICES": "cpu"}
-    with python("-W", "error", "-c", ON_TWO_DEVICES, env=env, cwd=TESTS) as process:
+    with preloaded_python("-W", "error", "-c", ON_TWO_DEVICES, env=env, cwd=TESTS) as process:
         assert process.communicate(timeout=PATIENCE) == ("[[True, True], [False, True]]\n", "")
 
 
@@ -197,7 +198,7 @@ def test_a_killed_sweep_resumes(tmp_path, capsys):
     path = tmp_path / "run.zarr"
     line = ["sweep", "seasonal_eip", "--vary", "epsilon=0:0.5:12", "--vary", "b=0.2:0.4:500"]
     line += ["--days", "3650", "--output", "total_cases", "--store", path, "--backend", "opencl"]
-    with python("-c", SMALL_LAUNCHES, *line) as process:
+    with preloaded_python("-c", SMALL_LAUNCHES, *line) as process:
         wait_until(lambda: marks(path), process)
         process.kill()
         process.wait()
@@ -221,9 +222,9 @@ dj.simulate(sei_asei, days=4e8, dt=0.5, outputs=["total_cases"], backend=sys.arg
 
 @pytest.mark.parametrize("backend", ["simd", pytest.param("opencl", marks=needs_opencl)])
 def test_ctrl_c_ends_a_script_in_the_midst_of_a_point_that_takes_minutes(backend):
-    with python("-c", ENDLESS, backend, cwd=TESTS) as process:
+    with preloaded_python("-c", ENDLESS, backend, cwd=TESTS) as process:
         process.stdout.readline()
-        time.sleep(1)
+        wait_until_busy(process, 0.3)
         process.send_signal(signal.SIGINT)
         assert process.communicate(timeout=30)[1].endswith("KeyboardInterrupt\n")
 

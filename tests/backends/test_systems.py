@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from backends.compiled import PROCESSORS, trace
 from problems import job_of
-from store.helpers import PATIENCE, python
+from store.helpers import PATIENCE, preloaded_python
 
 import dengue_jax as dj
 from dengue_jax._backends.simd import kernel
@@ -79,7 +79,7 @@ print("survived")
 
 
 def test_a_kernel_can_be_freed_by_the_cycle_collector():
-    with python("-c", COLLECTED) as process:
+    with preloaded_python("-c", COLLECTED) as process:
         assert process.communicate(timeout=PATIENCE) == ("survived\n", "")
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from backends.compiled import run
 from problems import ROOT, decay, job_of
-from store.helpers import PATIENCE, python
+from store.helpers import PATIENCE, preloaded_python
 
 import dengue_jax as dj
 from dengue_jax._backends.kernel import DeviceError
@@ -20,6 +20,7 @@ ON_FOUR_DEVICES = """
 import jax, numpy as np, dengue_jax as dj
 from dengue_jax._backends.vmap import VmapKernel
 
+jax.config.update("jax_platforms", "cpu")
 used, run_tile = set(), VmapKernel.run_tile
 VmapKernel.run_tile = lambda self, x, device: used.add(device) or run_tile(self, x, device)
 flows = lambda t, y, p: [dj.death("X", p.k)]
@@ -39,8 +40,8 @@ print(len(seen), jax.device_count(), result.X.dtype)
 
 def test_a_block_is_spread_over_forced_host_devices():
     """Without the flags of conftest.py, so with XLA's optimisations, as users have them."""
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
-    with python("-W", "error", "-c", ON_FOUR_DEVICES, env=os.environ | flags) as process:
+    env = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+    with preloaded_python("-W", "error", "-c", ON_FOUR_DEVICES, env=env) as process:
         assert process.communicate(timeout=PATIENCE) == ("4 4 float64\n", "")
 
 
@@ -146,6 +147,7 @@ import jax, jaxlib.xla_client, jax.numpy as jnp, dengue_jax as dj
 from jax._src import compiler
 from problems import sir
 
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_default_device", jax.devices()[1])
 used, compile_ = set(), compiler.compile_or_get_cached
 def noting(*args, **options):
@@ -164,6 +166,6 @@ print(used - {0})
 
 def test_one_point_calls_put_nothing_on_the_default_device():
     xla = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count=2"
-    flags = {"XLA_FLAGS": xla, "JAX_PLATFORMS": "cpu"}
-    with python("-c", KEEPS_OFF_THE_CARD, env=os.environ | flags, cwd=ROOT / "tests") as process:
+    env = os.environ | {"XLA_FLAGS": xla}
+    with preloaded_python("-c", KEEPS_OFF_THE_CARD, env=env, cwd=ROOT / "tests") as process:
         assert process.communicate(timeout=PATIENCE) == ("set()\n{1}\n", "")

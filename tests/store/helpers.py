@@ -1,14 +1,20 @@
 """Small sweeps, and ways to run and compare them, that the store tests share."""
 
+import atexit
+import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from pathlib import Path
 
 import numpy as np
+import psutil
 
 import dengue_jax as dj
 from dengue_jax._cli.main import main
@@ -72,6 +78,17 @@ def wait_until(condition, process=None):
         time.sleep(0.005)
 
 
+def wait_until_busy(process, seconds):
+    """Until it and its children have computed for that much longer, however loaded the machine."""
+    family = [parent := psutil.Process(process.pid), *parent.children(recursive=True)]
+
+    def used():
+        return sum(x.cpu_times().user for x in family)
+
+    before = used()
+    wait_until(lambda: used() > before + seconds, process)
+
+
 @contextmanager
 def python(*args, **options):
     """A process in a group of its own, as a shell starts one. None of the group outlives this."""
@@ -83,3 +100,69 @@ def python(*args, **options):
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL) if hasattr(os, "killpg") else process.kill()
+
+
+@cache
+def _fork_server():
+    atexit.register((stack := ExitStack()).close)
+    channel, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+    with theirs:
+        script = Path(__file__).with_name("forking.py")
+        stack.enter_context(python(script, stdin=theirs))
+    channel.settimeout(PATIENCE)
+    return stack.enter_context(channel)
+
+
+def _ask(request, pipes=()):
+    socket.send_fds(_fork_server(), [json.dumps(request).encode()], pipes)
+    return json.loads(_fork_server().recv(64))
+
+
+class _Forked:
+    """As much of `subprocess.Popen` as the tests use."""
+
+    def __init__(self, *args, env=os.environ, cwd="."):
+        self._request = [*map(str, args)], os.path.abspath(cwd), dict(env)
+        self._stack, self.returncode = ExitStack(), None
+
+    def __enter__(self):
+        (its_input, feed), (output, its_output), (errors, its_errors) = (os.pipe() for _ in "012")
+        streams = os.fdopen(feed, "w"), os.fdopen(output), os.fdopen(errors)
+        self.stdin, self.stdout, self.stderr = map(self._stack.enter_context, streams)
+        self._readers = self._stack.enter_context(ThreadPoolExecutor(2))
+        self.pid = _ask(self._request, its := [its_input, its_output, its_errors])
+        for pipe in its:
+            os.close(pipe)
+        return self
+
+    def __exit__(self, *_):
+        with self._stack:
+            with suppress(ProcessLookupError):
+                os.killpg(self.pid, signal.SIGKILL)
+            self.wait()
+
+    def poll(self):
+        if self.returncode is None:
+            self.returncode = _ask(self.pid)
+        return self.returncode
+
+    def wait(self):
+        wait_until(lambda: self.poll() is not None)
+
+    def send_signal(self, number):
+        os.kill(self.pid, number)
+
+    def kill(self):
+        self.send_signal(signal.SIGKILL)
+
+    def communicate(self, timeout=None):
+        self.stdin.close()
+        texts = tuple(
+            self._readers.map(lambda x: x.read(), [self.stdout, self.stderr], timeout=timeout)
+        )
+        self.wait()
+        return texts
+
+
+# As `python`, but seconds sooner, since the libraries are imported. JAX has read its variables.
+preloaded_python = _Forked if sys.platform == "linux" else python

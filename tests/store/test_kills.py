@@ -23,10 +23,11 @@ from store.helpers import (
     command,
     contents,
     marks,
-    python,
+    preloaded_python,
     sweep,
     unbroken,
     wait_until,
+    wait_until_busy,
 )
 
 import dengue_jax as dj
@@ -35,13 +36,13 @@ import dengue_jax as dj
 @pytest.fixture(scope="module")
 def killed():
     """killed(store, n, **options) says whether the sweep lived to make its n-th change."""
-    with python("-W", "ignore", Path(__file__).with_name("victim.py"), stderr=None) as victim:
+    with preloaded_python("-W", "ignore", Path(__file__).with_name("victim.py")) as victim:
 
         def run(store, n, **options):
             print(json.dumps([str(store), n, options]), file=victim.stdin, flush=True)
             assert select.select([victim.stdout], [], [], PATIENCE)[0]
             code = int(victim.stdout.readline())
-            assert code in (0, -signal.SIGKILL)
+            assert code in (0, -signal.SIGKILL), victim.communicate(timeout=PATIENCE)
             return code != 0
 
         yield run
@@ -166,7 +167,7 @@ def long_sweep(path, count):
 def test_the_command_is_locked_while_it_lives_and_resumes_after_sigkill(tmp_path, capsys):
     path = tmp_path / "run.zarr"
     line = long_sweep(path, 24)
-    with python("-m", "dengue_jax", *line) as process:
+    with preloaded_python("-m", "dengue_jax", *line) as process:
         wait_until(lambda: marks(path), process)
         time.sleep(random.Random(4).uniform(0, 0.05))
         process.send_signal(signal.SIGSTOP)  # so that it cannot finish while we look
@@ -192,9 +193,9 @@ def test_ctrl_c_stops_with_advice(tmp_path, extra):
     path = tmp_path / "run.zarr"
     # Hours of work, and minutes in each block, so only a stop in the middle of one is in time.
     line = [*long_sweep(path, 20_000), "--dt", "0.001", *extra]
-    with python("-m", "dengue_jax", *line) as process:
+    with preloaded_python("-m", "dengue_jax", *line) as process:
         wait_until((path / "zarr.json").exists, process)
-        time.sleep(1)
+        wait_until_busy(process, 0.5)
         family = psutil.Process(process.pid).children(recursive=True)
         os.killpg(process.pid, signal.SIGINT)  # as a terminal does
         _, errors = process.communicate(timeout=30)

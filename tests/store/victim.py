@@ -4,6 +4,7 @@ Each line of input is a JSON list of the store, n and options, and is answered w
 The sweeps are forked from one process that has compiled, since starting each would take seconds.
 """
 
+import gc
 import itertools
 import json
 import os
@@ -27,6 +28,7 @@ def die_at(n):
 
 with tempfile.TemporaryDirectory() as folder:
     sweep(f"{folder}/warm.zarr")
+gc.freeze()  # or a child's collector would copy every page
 for line in sys.stdin:
     store, n, options = json.loads(line)
     if not (child := os.fork()):
