@@ -4,7 +4,7 @@ import os
 import site
 import sys
 import sysconfig
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from types import ModuleType
 
@@ -51,5 +51,10 @@ def _imported_from(name: str, module: object) -> Path | None:
     file = str(names.get("__file__"))
     if names.get("__name__") != name or name.partition(".")[0] in ("dengue_jax", "__main__"):
         return None
-    parents, depth = Path(os.path.abspath(file)).parents, name.count(".") + ("__path__" in names)
+    return _folder_above(os.path.abspath(file), name.count(".") + ("__path__" in names))
+
+
+@cache  # each job asks about thousands of modules
+def _folder_above(file: str, depth: int) -> Path | None:
+    parents = Path(file).parents
     return parents[depth] if file.endswith(".py") and depth < len(parents) else None
