@@ -37,6 +37,12 @@ def job_of(model, swept=None, **settings):
     return Job(model, swept or {}, Settings(**settings), Purpose.SWEEP)
 
 
+def usual_outputs(model):
+    """So that the tests of every built-in model share one kernel of each, with 366 saves."""
+    finals = (f"final_{x}" for x in model.compartments)
+    return ["total_cases", f"peak_{model.infected[0]}", "cases", "r0", *finals]
+
+
 def sir_flows(t, y, p):
     return [
         dj.birth("S", p.mu),

@@ -5,12 +5,13 @@ import signal
 import time
 from unittest import mock
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
 from backends import stand_in
 from backends.compiled import DRIVERS, needs_opencl, quick_builds
-from problems import ROOT, job_of, sir
+from problems import ROOT, job_of, sir, sir_flows, usual_outputs
 from release.sweeps_0_2 import school
 from store.helpers import (
     PATIENCE,
@@ -26,7 +27,10 @@ from store.helpers import (
 
 import dengue_jax as dj
 from dengue_jax._backends import device_kernel
+from dengue_jax._backends.simd.kernel import SimdKernel
+from dengue_jax._backends.vmap import VmapKernel
 from dengue_jax._compiler.c import OPENCL
+from dengue_jax._tracing import building
 
 TESTS = ROOT / "tests"
 BETAS = {"beta": np.linspace(0.15, 0.9, 70)}
@@ -67,10 +71,41 @@ def launches():
 @pytest.mark.parametrize("name", sorted({*dir(dj.models)} - {"four_serotypes", "wolbachia"}))
 def test_every_model_agrees_with_simd(name, on_both):
     model = getattr(dj.models, name)
-    first = model.infected[0]
-    outputs = ["total_cases", f"peak_{first}", "cases", "r0"]
+    first, outputs = model.infected[0], usual_outputs(model)
     with quick_builds(name != "sei_asei"):
         assert_agree(*on_both(model, {f"initial_{first}": [1e-5, 1e-4]}, outputs=outputs))
+
+
+@pytest.mark.parametrize("name", [x for x in dir(dj.models) if getattr(dj.models, x).infected])
+def test_every_model_runs_on_simd_and_lowers_for_cuda_without_callbacks(name):
+    model = getattr(dj.models, name)
+    compiled = job_of(model, outputs=usual_outputs(model)).traced()
+    assert isinstance(compiled.simd(), SimdKernel)
+    assert_lowers_for_cuda(compiled.jaxpr)
+
+
+def test_the_analyses_and_the_stiff_solver_lower_for_cuda():
+    model = dj.Model(
+        "m", sir_flows, compartments=sir.compartments, params=sir.params, infected=["I"]
+    )
+    outputs = ["r0_elasticity_beta", "r0_periodic", "endemic_stable", "lyapunov", "period"]
+    job = job_of(
+        model.force(beta=dj.pulse(0, 30, 0.1, every=365)),
+        {},
+        outputs=outputs,
+        days=3650,
+        solver="rodas5p",
+    )
+    assert_lowers_for_cuda(job.traced().jaxpr)
+
+
+@building
+def assert_lowers_for_cuda(jaxpr):
+    with jax.enable_x64(True):
+        args = [jax.ShapeDtypeStruct((64, *x.shape), x.dtype) for x in jaxpr.in_avals]
+        text = VmapKernel(jaxpr).mapped.trace(*args).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text
+    assert "custom_call" not in text
 
 
 @quick_builds()

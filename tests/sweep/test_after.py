@@ -38,7 +38,8 @@ OUTPUTS = {"outputs": ["I", "total_cases", "state"], "days": 10}
 
 
 def halves(model, grid, again, **options):
-    first = dj.sweep(model, grid, **OUTPUTS, params={"gamma": 0.15}, **options)
+    """The first half has as many saves as the whole, and so its kernel."""
+    first = dj.sweep(model, grid, **OUTPUTS, save_every=0.5, params={"gamma": 0.15}, **options)
     second = dj.sweep(model, {}, after=first, **OUTPUTS, **again)
     whole = dj.sweep(model, grid, **OUTPUTS | {"days": 20}, params={"gamma": 0.15}, **options)
     for name, x in whole.sel(time=slice(10, None)).coords.items():

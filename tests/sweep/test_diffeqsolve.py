@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import job_of, piece_by_piece, sir
+from problems import job_of, piece_by_piece, sir, usual_outputs
 
 import dengue_jax as dj
 from dengue_jax._problem.settings import Settings
@@ -55,7 +55,8 @@ def test_our_loop_agrees_with_diffeqsolve(name):
             adjoint=diffrax.ForwardMode(),
             max_steps=100_000,
         ).ys
-    ours = dj.simulate(model, days=days, params=params, outputs=None)
+    outputs = usual_outputs(model) if model.infected else None
+    ours = dj.simulate(model, days=days, params=params, outputs=outputs, save_every=days / 365)
     for compartment, x in theirs.items():
         np.testing.assert_allclose(ours[f"final_{compartment}"], x[-1], rtol=1e-4, atol=1e-9)
 

@@ -91,10 +91,11 @@ def test_through_a_pulse_an_event_and_an_array():
     def last(x):
         return f({"cull_start": x[0], "inflow_start": x[1], "k": x[2:]})["X"][-1]
 
-    x = jnp.array([7, 2, 0.1, 0.2])
-    np.testing.assert_allclose(jax.jacrev(last)(x).T, differences(by_scipy, x), 1e-6, 1e-10)
+    x = np.array([7, 2, 0.1, 0.2])
+    first, second = jax.jit(lambda x: (jax.jacrev(last)(x).T, jax.hessian(last)(x).T))(x)
+    np.testing.assert_allclose(first, differences(by_scipy, x), 1e-6, 1e-10)
     expected = differences(lambda x: differences(by_scipy, x, 1e-3), x, 1e-3)
-    np.testing.assert_allclose(jax.hessian(last)(x).T, expected, rtol=1e-5, atol=1e-7)
+    np.testing.assert_allclose(second, expected, rtol=1e-5, atol=1e-7)
 
 
 def test_r0_and_an_equilibrium_have_their_closed_forms():
@@ -139,6 +140,7 @@ def test_a_failed_point_spoils_no_other(backend):
 
     a = jnp.array([0.5, 2, jnp.nan, -1])  # X is start / (1 - a start), unless it blows up
     (by_a, by_start), found = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(a, 1.0)
+    by_a, found = jax.device_get((by_a, found))
     assert found["status"][0] == 0 < found["status"][1] and list(found["status"][2:]) == [3, 4]
     np.testing.assert_allclose(found["final_X"], [2, np.nan, np.nan, np.nan], rtol=1e-5)
     np.testing.assert_allclose([*by_a, by_start], [16, 0, 0, 0, 16], rtol=1e-4)

@@ -3,12 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from problems import both_backends, decay, job_of, sir, sir_flows
+from problems import both_backends, decay, job_of, sir
 
 import dengue_jax as dj
 from dengue_jax._backends.mapping import Mapped
-from dengue_jax._backends.simd.kernel import SimdKernel
-from dengue_jax._backends.vmap import VmapKernel
 from dengue_jax._problem import running
 from dengue_jax._problem.job import Job
 from dengue_jax._sweep.grid import as_grid
@@ -155,38 +153,6 @@ def test_auto_falls_back_with_one_warning_and_simd_refuses():
         ds = dj.sweep(model, {"k": np.linspace(0.1, 1, 600)}, days=1, progress=True)
     assert len(caught) == 1
     np.testing.assert_allclose(ds.final_X, np.exp(-ds.k), rtol=1e-5)
-
-
-@pytest.mark.parametrize("name", [x for x in dir(dj.models) if getattr(dj.models, x).infected])
-def test_every_model_runs_on_simd_and_lowers_for_cuda_without_callbacks(name):
-    model = getattr(dj.models, name)
-    outputs = ["total_cases", f"peak_{model.infected[0]}", "cases", "r0"]
-    compiled = job_of(model, outputs=outputs).traced()
-    assert isinstance(compiled.simd(), SimdKernel)
-    assert_lowers_for_cuda(compiled.jaxpr)
-
-
-def test_the_analyses_and_the_stiff_solver_lower_for_cuda():
-    model = dj.Model(
-        "m", sir_flows, compartments=sir.compartments, params=sir.params, infected=["I"]
-    )
-    outputs = ["r0_elasticity_beta", "r0_periodic", "endemic_stable", "lyapunov", "period"]
-    job = job_of(
-        model.force(beta=dj.pulse(0, 30, 0.1, every=365)),
-        {},
-        outputs=outputs,
-        days=3650,
-        solver="rodas5p",
-    )
-    assert_lowers_for_cuda(job.traced().jaxpr)
-
-
-def assert_lowers_for_cuda(jaxpr):
-    with jax.enable_x64(True):
-        args = [jax.ShapeDtypeStruct((64, *x.shape), x.dtype) for x in jaxpr.in_avals]
-        text = jax.export.export(VmapKernel(jaxpr).mapped, platforms=["cuda"])(*args).mlir_module()
-    assert "stablehlo.while" in text
-    assert "custom_call" not in text
 
 
 @pytest.mark.parametrize(
