@@ -83,7 +83,7 @@ extern "C" int launch(void **arguments, int threads, int block) {
 p = arguments;
 if (GROUP == 1) { for (running = 0; running < threads; running++) run(); return 0; }
 const int STACK = 1 << 19;
-char *stacks = new char[GROUP * STACK];
+char *stacks = (char *)__builtin_malloc(GROUP * STACK);
 for (int first = 0; first < threads; first += GROUP) {
 for (ended = 0, running = first; running < first + GROUP; running++)
 start(stacks + running % GROUP * STACK, STACK);
@@ -91,7 +91,7 @@ while (!ended)
 for (running = first; running < first + GROUP; running++) pass_on(launcher, turns[running % GROUP]);
 if (ended != GROUP) break;
 }
-delete[] stacks;
+__builtin_free(stacks);
 return block != GROUP || ended != GROUP;
 }"""
 _LIBRARY = """
@@ -317,7 +317,9 @@ def _folder():
 def _built(text, *options):
     path = Path(tempfile.mkdtemp(dir=_folder().name), "library.so")
     command = ["g++", "-xc++", "-std=c++17", "-shared", "-fPIC", "-ffp-contract=off", "-w"]
-    subprocess.run([*command, *options, "-", "-o", path], input=text.encode(), check=True)
+    command += [*options, "-pipe", "-", "-o", path]
+    command += ["-nodefaultlibs", "-lm", "-lc", "-lgcc"]  # linking libstdc++ takes half the time
+    subprocess.run(command, input=text.encode(), check=True)
     return path
 
 

@@ -319,6 +319,7 @@ import functools, threading, time, numpy as np, dengue_jax as dj
 from dengue_jax._backends import opencl, pool
 from problems import decay
 building = threading.Event()
+opencl._OPTIONS, opencl._LARGEST_GROUP = ("-w", "-cl-opt-disable"), 1  # as in `quick_builds`
 dj.sweep(decay, {"k": [1]}, days=1, outputs="min_X", backend="opencl")
 opencl.precompiler = lambda *args: building.set() or functools.partial(time.sleep, 20)
 pool._SECONDS_TO_LOOK = pool._SECONDS_TO_LOOK_AGAIN = 0

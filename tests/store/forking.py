@@ -44,7 +44,7 @@ def serve(channel):
 def run(first, *rest):
     sys.path[0] = os.getcwd()
     if first == "-W":
-        warnings.simplefilter(rest[0])
+        warnings.filterwarnings(*rest[0].split(":"))
         run(*rest[1:])
     elif first == "-c":
         sys.argv, sys.modules["__main__"] = [first, *rest[1:]], types.ModuleType("__main__")

@@ -24,7 +24,7 @@ from store.helpers import (
     assert_same_bits,
     command,
     marks,
-    python,
+    preloaded_python,
     sweep,
     threads_as_workers,
     unbroken,
@@ -184,7 +184,7 @@ def test_the_cluster_script_sends_its_own_model_to_workers(client, tmp_path):
     script = shutil.copy(ROOT / "sweeps/cluster_sweep.py", tmp_path)  # it defines it in __main__
     options = ["--size", "7", "--days", "200", "--scheduler", client.scheduler.address]
     strict = ["-W", "error", "-W", "ignore:'"]  # old matplotlib calls pyparsing by its old 'names'
-    with python(*strict, script, *options, cwd=tmp_path) as process:
+    with preloaded_python(*strict, script, *options, cwd=tmp_path) as process:
         printed, errors = process.communicate(timeout=PATIENCE)
     assert (process.returncode, errors) == (0, "")
     result = dj.open(tmp_path / "results/cluster_sweep.zarr")

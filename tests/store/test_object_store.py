@@ -2,6 +2,7 @@
 
 import os
 
+import fsspec
 import pytest
 import s3fs
 from moto.server import ThreadedMotoServer
@@ -36,7 +37,11 @@ def bucket():
     server.stop()
 
 
-def test_a_store_is_written_checked_mended_and_replaced(bucket, tmp_path, capsys, solved):
+def test_a_store_is_written_checked_mended_and_replaced(
+    bucket, tmp_path, capsys, solved, monkeypatch
+):
+    # By default, as in the other tests, s3fs asks for an object's size before each read.
+    monkeypatch.setitem(fsspec.config.conf, "s3", {"max_concurrency": 1})
     url, expected = "s3://sweeps/run.zarr", unbroken()
     assert_same_bits(sweep(url), expected)
     bucket.get(url, str(tmp_path / "copy.zarr"), recursive=True)
