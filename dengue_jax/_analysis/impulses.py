@@ -18,7 +18,7 @@ from .._model.quantities import Namespace
 from .._model.snapshots import Snapshot
 from .._tracing import precision
 from .._types import Arrays, Law
-from .laws import as_laws, as_rows
+from .laws import as_laws, as_rows, default_values
 
 _SAMPLES = 60
 _ROUNDING = 1e-9  # of a total; its coefficients are themselves rounded to ten digits
@@ -120,8 +120,7 @@ def _sampled_jumps(
         return found
 
     with precision():
-        defaults = jax.device_get(jax.jit(lambda: equations.resolve({}))())
-        params = []
+        defaults, params = default_values(equations), []
         for name, parameter in equations.model.params.items():
             typical = np.where(defaults[name] == 0, 0.1, defaults[name])
             is_off = name in values and not np.any(values[name]) and name not in equations.changing

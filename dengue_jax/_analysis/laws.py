@@ -5,20 +5,33 @@ may have one or more for each place. Whatever corrects a state here leaves its z
 """
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._model.equations import Equations
 from .._model.network import populations
+from .._tracing import precision
 from .._types import Law, State
 from .populations import Population, positions_of
 
 _CANCELS = 1e-12  # of its terms, or of the largest singular value: a sum that is only rounding
 _NO_PART = 1e-9  # a coefficient of a conserved total that is only the rounding of the others
 TINY = 1e-300  # in place of a divisor of zero
+
+
+def default_values(equations: Equations) -> dict[str, Any]:
+    """Of every input, to scatter samples about. Only those that follow others need compiling."""
+    model = equations.model
+    if any(callable(x.default) for x in model.inputs.values()):
+        with precision():
+            return jax.device_get(jax.jit(lambda: equations.resolve({}))())
+    return {
+        name: np.full(model.shape(x.dims), x.default, float) for name, x in model.inputs.items()
+    }
 
 
 def as_laws(rows: Iterable[np.ndarray]) -> tuple[Law, ...]:

@@ -20,7 +20,7 @@ from .._model.forcing import YEAR
 from .._tracing import precision
 from .._types import Law
 from .impulses import event_periods, kept_by_events
-from .laws import laws_in, population_laws
+from .laws import default_values, laws_in, population_laws
 
 Given = Mapping[str, Any]  # for each input, its fixed or its swept values
 MOST_IN_A_MATRIX = 1000  # states, for what needs a dense matrix: 64 MB a thread, and n^3 work
@@ -103,7 +103,7 @@ def _samples(equations: Equations, zeros: frozenset[str]) -> list[np.ndarray]:
     """Arguments for the model's function, scattered about its defaults and over many sizes."""
     model, rng = equations.model, np.random.default_rng(0)
     count = _ARRAY_SAMPLES if equations.has_arrays else 60 + 6 * equations.size
-    defaults = _defaults(equations)
+    defaults = default_values(equations)
     size = max(np.abs(x).max() for x in equations.initial(defaults)) or 1.0
     states = _by_compartment(equations, scattered_states(rng, float(size), count, equations.size))
     params = []
@@ -112,11 +112,6 @@ def _samples(equations: Equations, zeros: frozenset[str]) -> list[np.ndarray]:
         values = rng.uniform(0.5, 1.5, (count, *typical.shape)) * typical
         params.append(np.clip(values, *parameter.bounds) * (name not in zeros))
     return [rng.uniform(0, 10 * YEAR, count), *states, *params]
-
-
-def _defaults(equations: Equations) -> dict[str, Array]:
-    with precision():
-        return jax.device_get(jax.jit(lambda: equations.resolve({}))())
 
 
 def _by_compartment(equations: Equations, states: np.ndarray) -> list[np.ndarray]:
