@@ -227,7 +227,13 @@ def check_not_running(cases: pd.DataFrame, origin: str, named: bool) -> None:
     rows = _steps(cases)
     within = rows[rows["same_year"]]
     step = within["step"]
-    series = within.assign(rise=step > 0, fall=step < 0).groupby(["region", "year"])
+    up, down = step.to_numpy() > 0, step.to_numpy() < 0
+    # Most files have many falls and no long climb, and need no figures for each year.
+    climbs = np.bincount(down.cumsum(), up, minlength=1).max() >= _CERTAIN_RISES
+    seldom_falls = up.sum() >= _SUSPECT_RISES and down.sum() <= _CORRECTIONS * up.sum()
+    if not (named or climbs or seldom_falls):
+        return
+    series = within.assign(rise=up, fall=down).groupby(["region", "year"])
     each = series.agg(
         rises=("rise", "sum"),
         falls=("fall", "sum"),
@@ -240,7 +246,7 @@ def check_not_running(cases: pd.DataFrame, origin: str, named: bool) -> None:
     each = each[each["sizes"] > 1]  # even steps are no sign: cases do not come so
     long = (each["last"] - each["first"]).dt.days >= _MOST_OF_A_YEAR
     certain = (long & (each["rises"] >= _TELLING_RISES)) | (each["rises"] >= _CERTAIN_RISES)
-    rises, falls = each["rises"].sum(), (step < 0).sum()
+    rises, falls = each["rises"].sum(), down.sum()
     # A total that starts again each season falls once a year, and almost all the way.
     restarts = (within["cases"] < _RESTART * within["before"]) & (falls <= _CORRECTIONS * rises)
     taken_back = -step[(step < 0) & ~(restarts & (each["rises"].max() >= _CERTAIN_RISES))].sum()
