@@ -61,7 +61,7 @@ def _endemic() -> Section:
         "times S_h must be close to 1."
     )
     run = dj.simulate(MODEL, days=20 * 365, save_every=5, burn_in=365, params=params)
-    outbreak = dj.simulate(MODEL, days=120, save_every=0.25, params=params)
+    outbreak = figures.course(MODEL, 120, params)
     return Section(
         "Both betas 0.9",
         "The paper's conclusions hold: the infection dies out with the low rates and persists with "

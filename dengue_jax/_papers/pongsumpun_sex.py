@@ -60,7 +60,7 @@ def _equilibrium(kind: str, title: str, printed_r0: str, figure: int, days: int)
         ),
         statement(f"The {title} state is stable", states[f"{kind}_stable"] == 1),
     ]
-    run = dj.simulate(MODEL, days=days, params=params)
+    run = figures.course(MODEL, days, params)
     return Section(
         f"The {title} set of Table 2",
         "The computed R0 is the square of the next-generation R0. The paper gives no starting "
