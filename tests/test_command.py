@@ -1,3 +1,4 @@
+import re
 import shlex
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import pytest
 import xarray as xr
 
 import dengue_jax as dj
+from dengue_jax._cli.fit_posterior import summary
 from dengue_jax._cli.main import main
 
 MODEL_FILE = """
@@ -108,3 +110,16 @@ def test_a_mistake_gets_a_message_and_exit_code_two(run, line, message):
 def test_help_loads_no_numerics():
     script = "import sys, dengue_jax._cli.main; assert not {'jax', 'pandas'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_posteriors_table_shortens_the_days_of_knots():
+    names = ["b[60.833333333333336]", "b[a, 121.66666666666667]", "b[13.756331]", "b[1.0]"]
+    draws = xr.Dataset(
+        {"b": (("chain", "draw", "entry"), np.ones((2, 3, 4)))}
+        | dict.fromkeys(["r_hat", "ess"], ("parameter", np.ones(4)))
+        | dict.fromkeys(["status", "log_evidence", "log_evidence_error", "solves"], 0),
+        {"parameter": names, "region": "town"},
+        {"estimated": "b", "method": "", "model": "", "likelihood": ""},
+    )
+    shown = re.findall(r"b\[.*\]", summary(draws))
+    assert shown == ["b[60.8333]", "b[a, 121.667]", *names[2:]]

@@ -1,6 +1,7 @@
 """``dengue-jax fit --posterior``: its flags, its priors and its summary."""
 
 import argparse
+import re
 from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError, listing, unknown_name
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
     from .._model.model import Model
 
+_LONG_DECIMAL = re.compile(r"(?<=[\[ ,])-?\d+\.\d{10,}(?=[\],])")  # a label such as a knot's day
 _FLAGS = ("prior", "method", "draws", "chains", "seed")
 _FORMS = {
     "uniform": "LOW:HIGH",
@@ -147,6 +149,7 @@ def summary(draws: "xr.Dataset") -> str:
             entries.T, *(one[x].values for x in ("parameter", "r_hat", "ess")), strict=True
         ):
             cells = [f"{x:.4g}" for x in np.quantile(values, [0.5, 0.025, 0.975])]
+            name = _LONG_DECIMAL.sub(lambda x: f"{float(x[0]):.6g}", name)
             rows.append([region, name, *cells, f"{r_hat:.3f}", f"{ess:.0f}"])
         evidence, error = one["log_evidence"].item(), one["log_evidence_error"].item()
         if draws.attrs["method"] == "nuts":
