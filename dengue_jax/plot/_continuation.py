@@ -189,7 +189,7 @@ def curves(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     ...     return [dj.infection("S", "I", p.beta * y.I), dj.transition("I", "S", p.gamma)]
     >>> start, rates = {"S": 0.99, "I": 0.01}, {"beta": 0.3, "gamma": 0.1}
     >>> sis = dj.Model("sis", flows, compartments=start, params=rates, infected=["I"])
-    >>> found = dj.bifurcation_curves(sis, {"beta": (0.05, 0.3), "gamma": (0.05, 0.2)})
+    >>> found = dj.bifurcation_curves(sis, {"beta": (0.05, 0.3), "gamma": (0.05, 0.2)}, scans=1)
     >>> [text.get_text() for text in dj.plot.curves(found).get_legend().texts]
     ['branch point']
     """
