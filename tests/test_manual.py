@@ -94,6 +94,7 @@ def run_script(name, *args, monkeypatch):
     [
         ("control_grid", 9, "control_grid", "729 points"),
         ("importation", 3, "importation", "one case starts an outbreak"),
+        ("posterior_control", 500, "posterior_control", "cases averted in 2013"),
         ("r0_sensitivity", 64, "r0_sensitivity", "total_order"),
         ("seasonal_bifurcation", 5, "seasonal_map", "of the plane is chaotic"),
         ("spray_timing", 5, "spray_timing", "cases_postponed"),
