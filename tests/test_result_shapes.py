@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from problems import sir
 
@@ -86,6 +87,16 @@ RESULTS = {
 NAMES = ["I", "total_cases", "strobe_I", "endemic_eigenvalues", "status", "beta"]
 
 
+CANVAS = FigureCanvasAgg()
+
+
+def new_axes():
+    """All on one canvas, whose renderer remembers the sizes of the labels that it has met."""
+    CANVAS.figure = Figure()
+    CANVAS.figure.set_canvas(CANVAS)
+    return CANVAS.figure.add_subplot()
+
+
 def attempts(result):
     """Each use of a result, as a function of the axes to draw on."""
     plot = dj.plot
@@ -103,14 +114,14 @@ def attempts(result):
 
 @pytest.mark.parametrize("shape", RESULTS)
 def test_figures_and_studies_of_a_result(shape, tmp_path):
-    result, ax, rendered = RESULTS[shape](tmp_path), Figure().add_subplot(), set()
+    result, ax, rendered = RESULTS[shape](tmp_path), new_axes(), set()
     for draw, args, options in attempts(result):
         with suppress(dj.InputError):
             assert draw(*args, **options, ax=ax).has_data()
             if draw not in rendered and options.get("log", True):  # rendering is the slow part
                 ax.figure.draw_without_rendering()
                 rendered.add(draw)
-            ax = Figure().add_subplot()
+            ax = new_axes()
     for name in NAMES:
         with suppress(dj.InputError):
             found = dj.prcc(result, name, drop_failed=True).prcc
@@ -147,6 +158,6 @@ def test_studies_over_a_grid(shape):
     np.testing.assert_allclose(found.share.sum("attractor"), 1)
     for draw in (dj.plot.orbit_diagram, dj.plot.chaos_map, dj.plot.tornado):
         with suppress(dj.InputError):
-            draw(needed if draw is dj.plot.tornado else found, ax=Figure().add_subplot())
+            draw(needed if draw is dj.plot.tornado else found, ax=new_axes())
     with pytest.raises(dj.InputError, match="start and duration"):
         dj.cases_averted(sir, grid)

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -14,7 +16,8 @@ LONG = {"days": 500 * 365, "burn_in": 200 * 365}
 def test_the_seasonal_model_from_rest_to_chaos(backend):
     outputs = ["period", "lyapunov", "strobe_S_h", "strobe_I_h", "yearly_peak_I_h"]
     grid = dj.points({"epsilon": [0, 0.1, 0.2, 0.9, 0.5], "beta_h": [0.5, 0.5, 0.5, 0.5, 0.02]})
-    ds = dj.sweep(EIP, grid, outputs=outputs, backend=backend, **LONG)
+    with mock.patch("dengue_jax._backends.vmap._CPU_TILE", 8):  # the rest of a tile is padding
+        ds = dj.sweep(EIP, grid, outputs=outputs, backend=backend, **LONG)
     assert ds.period.values.tolist() == [1, 1, 3, 0, -1]
     slowest = dj.equilibria(EIP).endemic_eigenvalues.real.max()
     # Yearly samples of a 2.9005-year spiral beat every 290 years, which is not averaged out.

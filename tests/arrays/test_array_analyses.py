@@ -180,11 +180,12 @@ def test_kinds_that_compete_along_a_dim_settle_where_their_start_leads():
 def periodic_r0(p):
     """Every place has the same vectors, whose orbit has a closed form."""
     rate, size = 2 * np.pi / 365, 3 * len(p["beta"])
+    (without, v), (with_one, _) = (next_generation(p, vectors=x) for x in (0, 1))
 
     def growth(divisor):
         def field(t, x):
             wave = (p["mu_v"] * np.exp(1j * rate * t) / (p["mu_v"] + 1j * rate)).real
-            f, v = next_generation(p, vectors=2 + 2 * p["swing"] * wave)
+            f = without + (2 + 2 * p["swing"] * wave) * (with_one - without)
             return ((f / divisor - v) @ x.reshape(size, size)).ravel()
 
         end = solve_ivp(field, (0, 365), np.eye(size).ravel(), "DOP853", rtol=1e-11, atol=1e-14)

@@ -22,12 +22,20 @@ def test_series_keep_their_dims_and_match_scipy():
         assert_allclose(ds[name].cumsum("time"), expected[name], rtol=1e-7, atol=1e-14)
 
 
-@pytest.mark.parametrize("name", ["I", "share", "ill"])
-def test_summaries_after_a_burn_in_match_scipy(name):
-    outputs = [f"{kind}_{name}" for kind in ("final", "peak", "peak_day", "min", "mean")]
+SUMMARISED = ["I", "share", "ill"]
+
+
+@pytest.fixture(scope="module")
+def summaries():
+    kinds, times = ("final", "peak", "peak_day", "min", "mean"), np.linspace(5, 90, 85_001)
+    outputs = [f"{kind}_{name}" for name in SUMMARISED for kind in kinds]
     ds = dj.simulate(model, days=90, burn_in=5, outputs=[*outputs, "total_cases"], rtol=1e-8)
-    times = np.linspace(5, 90, 85_001)
-    every = by_scipy(times)
+    return ds, times, by_scipy(times)
+
+
+@pytest.mark.parametrize("name", SUMMARISED)
+def test_summaries_after_a_burn_in_match_scipy(name, summaries):
+    ds, times, every = summaries
     x = every[name]
     assert_allclose(ds[f"final_{name}"], x[-1], rtol=1e-6)
     assert_allclose(ds[f"peak_{name}"], x.max(0), rtol=1e-6)
