@@ -26,7 +26,7 @@ from store.helpers import (
 )
 
 import dengue_jax as dj
-from dengue_jax._backends import device_kernel
+from dengue_jax._backends import calibration, device_kernel
 from dengue_jax._backends.simd.kernel import SimdKernel
 from dengue_jax._backends.vmap import VmapKernel
 from dengue_jax._compiler.c import OPENCL
@@ -64,6 +64,8 @@ def launches():
         ("Pace.next_budget", lambda *args: budgets.append(args[1]) or after(*args)),
     ]:
         mock.patch(f"{device_kernel.__name__}.{name}", value).start()
+    # It would make every launch twice, for a looser comparison than the tests' own.
+    mock.patch.object(calibration, "compare", return_value=0.0).start()
     yield budgets
     mock.patch.stopall()
 

@@ -65,5 +65,6 @@ if __name__ == "__main__":
     gc.enable()
     assert not sys.modules["jax._src.xla_bridge"].backends_are_initialized()
     with socket.socket(fileno=os.dup(0)) as channel:
+        channel.send(b"ready")
         line = serve(channel)
     run(*line)

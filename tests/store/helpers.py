@@ -108,9 +108,10 @@ def _fork_server():
     channel, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
     with theirs:
         script = Path(__file__).with_name("forking.py")
-        stack.enter_context(python(script, stdin=theirs))
+        server = stack.enter_context(python(script, stdin=theirs))
     channel.settimeout(PATIENCE)
-    return stack.enter_context(channel)
+    assert stack.enter_context(channel).recv(64), server.communicate()
+    return channel
 
 
 def _ask(request, pipes=()):
