@@ -166,9 +166,9 @@ class Taylor(Method):
         """Of the states, followed by the integrals."""
         field, parts = _traced(system, t, y, pieces), _parts(system, y)
         start = Start(field, t, unit, parts)
-        later = for_each_compiler(
-            ours=lambda: start.unrolled(self.terms), xla=lambda: start.rolled(self.terms)
-        )
+        # JAX differentiates a branch twice over, but a call within it only once.
+        unrolled = jax.jit(lambda: start.unrolled(self.terms))
+        later = for_each_compiler(ours=unrolled, xla=lambda: start.rolled(self.terms))
         return Expansion([system.padded(y), *later], unit)
 
 
