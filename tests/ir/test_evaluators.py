@@ -2,13 +2,14 @@
 
 import math
 import os
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from backends.compiled import assert_matches_jax
+from backends.compiled import assert_matches_jax, compiled_results
 from jax import lax
 from jax.scipy import special
 
@@ -149,20 +150,58 @@ def test_the_gaps_of_each_evaluator(evaluator):
 
 
 def programs(evaluator, seed):
-    """With seed 0, each operation alone. With others, random compositions of three."""
+    """Functions of the waves, by the names of their operations.
+
+    With seed 0, each operation alone. With others, random compositions of three.
+    """
     names = [name for name in OPERATIONS if name not in GAPS[evaluator]]
     if not seed:
-        return names, lambda t: [OPERATIONS[name](waves(t)) for name in names]
+        return {(name,): OPERATIONS[name] for name in names}
     rng = np.random.default_rng(seed)
-    chosen = rng.choice(names, (4, 3)).tolist()
+    chosen = map(tuple, rng.choice(names, (4, 3)).tolist())
     weights = rng.normal(size=(4, 2))
 
-    def composed(t, names, weights):
+    def composed(names, weights, x):
         f, g, h = (OPERATIONS[name] for name in names)
-        inner = weights[0] * f(waves(t)) + weights[1] * g(waves(t)[::-1]) * waves(t)
+        inner = weights[0] * f(x) + weights[1] * g(x[::-1]) * x
         return h(0.5 + 0.4 * jnp.sin(inner))
 
-    return chosen, lambda t: [composed(t, *each) for each in zip(chosen, weights, strict=True)]
+    return {x: partial(composed, x, w) for x, w in zip(chosen, weights, strict=True)}
+
+
+def each_of(functions, t):
+    x = waves(t)
+    return [f(x) for f in functions.values()]
+
+
+def stacked(functions):
+    return lambda t: jnp.stack(each_of(functions, t))
+
+
+def by_xla(function, *columns):
+    with precision():
+        return [np.asarray(jax.jit(jax.vmap(function))(*columns))]
+
+
+def values_at(times, functions):
+    """JAX's own, by function, then as `times`, and then the three numbers."""
+    (values,) = by_xla(stacked(functions), times.ravel())
+    return np.moveaxis(values, 1, 0).reshape(len(functions), *times.shape, 3)
+
+
+def evaluated(evaluator, functions, *columns):
+    """What `evaluator(functions, *row)` gives for each function, by function and then by row.
+
+    Our compiler builds it far sooner than XLA, which gets only what ours lacks.
+    """
+    ours = {x: f for x, f in functions.items() if GAPS["compiler"].isdisjoint(x)}
+    others = {x: f for x, f in functions.items() if x not in ours}
+    found = {}
+    for some, run in ((ours, compiled_results), (others, by_xla)):
+        if some:
+            (results,) = run(partial(evaluator, some), *columns)
+            found |= zip(some, np.moveaxis(results, 1, 0), strict=True)
+    return [found[x] for x in functions]
 
 
 SEEDS = range(int(os.environ.get("DENGUE_JAX_RANDOM_MODELS", "1")) + 1)
@@ -171,72 +210,74 @@ TIMES = np.random.default_rng(0).uniform(0, 40, 60)
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_compiled_code_gives_what_jax_gives(seed):
-    assert_matches_jax(programs("compiler", seed)[1], TIMES, rtol=1e-10, atol=1e-11)
+    function = partial(each_of, programs("compiler", seed))
+    assert_matches_jax(function, TIMES, rtol=1e-10, atol=1e-11)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_series_have_the_derivatives_that_jax_gives(seed):
-    names, function = programs("series", seed)
+    functions, time = programs("series", seed), TIMES[[seed % 60]]
 
-    def stacked(t):
-        return jnp.concatenate(function(t))
+    def terms(functions, t):
+        field = jax.make_jaxpr(lambda t: stacked(functions)(t).ravel())(t)
+        return jnp.stack(
+            [x.reshape(-1, 3) for x in Start(field, t, jnp.ones(()), []).unrolled(3)], 1
+        )
 
-    def both(t):
-        ours = Start(jax.make_jaxpr(stacked)(t), t, jnp.ones(()), []).unrolled(3)
-        slope = jax.jacfwd(stacked)
-        return jnp.stack(ours), jnp.stack([stacked(t), slope(t), jax.jacfwd(slope)(t)])
+    def derivatives(t):
+        slope = jax.jacfwd(function := stacked(functions))
+        return jnp.stack([function(t), slope(t), jax.jacfwd(slope)(t)], 1)
 
     with precision():
-        ours, expected = (np.array(x).reshape(3, -1, 3) for x in jax.jit(both)(TIMES[seed % 60]))
-    for k, i in np.ndindex(3, len(names)):
-        if "extremes" in names[i] and np.isnan(expected[k, i]).any():
-            continue  # XLA rounds a maximum and its operand apart, and so finds no slope
-        found = ours[k, i] * math.factorial(k + 1)  # the terms are those of the integral
-        np.testing.assert_allclose(found, expected[k, i], 1e-9, 1e-11, err_msg=str(names[i]))
+        expected = np.asarray(jax.jit(derivatives)(time[0]))
+    series = evaluated(terms, functions, time)
+    for names, (ours,), theirs in zip(functions, series, expected, strict=True):
+        for k in range(3):
+            if "extremes" in names and np.isnan(theirs[k]).any():
+                continue  # XLA rounds a maximum and its operand apart, and so finds no slope
+            found = ours[k] * math.factorial(k + 1)  # the terms are those of the integral
+            np.testing.assert_allclose(found, theirs[k], 1e-9, 1e-11, err_msg=str(names))
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_rates_stay_within_their_bounds_which_close_in(seed):
-    names, function = programs("rate bounds", seed)
+    functions = programs("rate bounds", seed)
+    starts, lengths = np.tile(TIMES, 3), np.repeat([4.0, 0.2, 1e-9], len(TIMES))
 
-    def either_sign(t):
-        return [(x := jnp.stack(function(t))), -x]
+    def of_either_sign(functions, start, end):
+        return jnp.stack(rate_bounds(lambda t: [(x := stacked(functions)(t)), -x], start, end), 1)
 
-    def excess(start, length):
-        values = jax.vmap(either_sign)(start + length * jnp.linspace(0, 1, 101))
-        bounds = rate_bounds(either_sign, start, start + length)
-        return jnp.stack([bound - x.max(0) for bound, x in zip(bounds, values, strict=True)], 1)
-
-    with precision():
-        check = jax.jit(jax.vmap(excess, (0, None)))
-        wide, near, narrow = (np.asarray(check(TIMES, length)) for length in (4.0, 0.2, 1e-9))
-    for i, name in enumerate(names):
-        assert min(wide[:, i].min(), near[:, i].min(), narrow[:, i].min()) > -1e-10, name
-        if "narrow type" not in name and "unsigned index" not in name:  # which wrap round
-            assert np.median(narrow[:, i]) < 1e-5, name
+    bounds = evaluated(of_either_sign, functions, starts, starts + lengths)
+    values = values_at(np.linspace(starts, starts + lengths, 101), functions)
+    for names, bound, x in zip(functions, bounds, values, strict=True):
+        excess = bound - np.stack([x.max(0), -x.min(0)], 1)
+        assert excess.min() > -1e-10, names
+        if "narrow type" not in names and "unsigned index" not in names:  # which wrap round
+            assert np.median(excess[lengths == 1e-9]) < 1e-5, names
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_value_stays_in_its_enclosure_until_the_next_switch(seed):
-    names, function = programs("discontinuities", seed)
+    functions, width = programs("discontinuities", seed), 0.3
 
-    def outside(t, width=0.3):
+    def enclosures(functions, t):
         time = Enclosure(t, Interval(t, t + width), point(1.0), degree=1.0, traits=Trait.TIME)
-        found = Window(width, 1.0).follow(jax.make_jaxpr(function)(t), [time], [True] * len(names))
-        reach = jnp.stack([jnp.minimum(width, 0.999 * jnp.min(x.clear)) for x in found])
-        steps = width * jnp.linspace(0, 1, 31)
-        values = jnp.stack(jax.vmap(function)(t + steps), 1)
-        low, high, fall, rise = (
-            jnp.stack([jnp.broadcast_to(end, (3,)) for end in ends])
-            for ends in zip(*((*x.range, *x.slope) for x in found), strict=True)
-        )
-        mean_slope = (values[1:] - values[0]) / steps[1:, None, None]
-        beyond = [low - values[1:], values[1:] - high, fall - mean_slope, mean_slope - rise]
-        return jnp.where((steps[1:, None] < reach)[..., None], jnp.stack(beyond), 0).max((0, 1, 3))
+        jaxpr = jax.make_jaxpr(partial(each_of, functions))(t)
+        found = Window(width, 1.0).follow(jaxpr, [time], [True] * len(functions))
+        ends = ((*x.range, *x.slope, jnp.min(x.clear)) for x in found)
+        return jnp.array([[jnp.broadcast_to(x, (3,)) for x in each] for each in ends])
 
-    with precision():
-        worst = np.asarray(jax.jit(jax.vmap(outside))(TIMES)).max(0)
-    assert [name for name, x in zip(names, worst, strict=True) if not x < 1e-9] == []
+    steps = np.linspace(0, width, 31)
+    values, later = values_at(np.add.outer(steps, TIMES), functions), steps[1:, None, None]
+    for names, ends, x in zip(
+        functions, evaluated(enclosures, functions, TIMES), values, strict=True
+    ):
+        low, high, fall, rise, clear = np.moveaxis(ends, 1, 0)
+        mean_slope = (x[1:] - x[0]) / later
+        beyond = np.max([low - x[1:], x[1:] - high, fall - mean_slope, mean_slope - rise], 0)
+        is_reached = later < np.minimum(width, 0.999 * clear)
+        assert (beyond[is_reached] < 1e-9).all(), names
+        assert is_reached.any() or "sort" in names, names  # which compares an element with itself
 
 
 def test_no_dependence_is_missed():
