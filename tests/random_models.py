@@ -119,17 +119,21 @@ class Case:
             period=365 / self.unit,
         )
 
-    def slopes(self, t, y, p, only=None):
-        """Rows for the compartments, then the cases and I, to be integrated."""
+    def slopes(self, t, y, p):
+        """Rows for the compartments, then the cases and I, to be integrated.
+
+        Also the compartments' rows by infection alone.
+        """
         named = dict(zip(self.names, y, strict=False))
-        net = dict.fromkeys([*self.names, None], 0 * y[0])
+        net, new = (dict.fromkeys([*self.names, None], 0 * y[0]) for _ in range(2))
         amounts = []
         for kind, source, target, rate in self.flows(t, named, p, np):
             amounts.append(rate * named[source] if source else rate)
-            if only in (None, kind):
-                net[target] = net[target] + amounts[-1]
-                net[source] = net[source] - amounts[-1]
-        return np.array([*(net[name] for name in self.names), amounts[0], named["I"]])
+            for rows in (net, new) if kind == "infection" else (net,):
+                rows[target] = rows[target] + amounts[-1]
+                rows[source] = rows[source] - amounts[-1]
+        whole = np.array([*(net[name] for name in self.names), amounts[0], named["I"]])
+        return whole, [new[name] for name in self.names]
 
     def solve(self, field, y, p, years, atol, samples=2):
         """Times and states, with `samples` of them between each two edges."""
@@ -140,7 +144,7 @@ class Case:
         for begin, length in zip(edges, np.diff(edges, axis=0), strict=False):
 
             def rescaled(s, flat, begin=begin, length=length, shape=y.shape):
-                t = begin + length * np.clip(s, 1e-9, 1 - 1e-9)
+                t = begin + length * min(max(s, 1e-9), 1 - 1e-9)
                 return (length * field(t, flat.reshape(shape))).ravel()
 
             options = {"rtol": 1e-10, "atol": np.broadcast_to(atol, y.shape).ravel()}
@@ -155,14 +159,14 @@ class Case:
         p = SimpleNamespace(**columns)
         y = np.array([self.start(p).get(name, 0 * p.N) for name in [*self.names, None, None]])
         atol = 1e-22 * p.N
-        return self.solve(lambda t, y: self.slopes(t, y, p), y, p, YEARS, atol, samples)
+        return self.solve(lambda t, y: self.slopes(t, y, p)[0], y, p, YEARS, atol, samples)
 
     def linearised(self, t, p):
         """F and V at the disease-free state, as (row, column, point), by a complex step."""
         rows = [self.names.index(name) for name in self.infected]
         healthy = np.array([{"S": p.N, "M": 2 * p.N}.get(x, 0 * p.N) for x in self.names])
         y = healthy[:, None] + 1e-40j * np.eye(len(healthy))[:, rows, None]
-        whole, new = (self.slopes(t, y, p, only)[rows].imag * 1e40 for only in (None, "infection"))
+        whole, new = (np.asarray(x)[rows].imag * 1e40 for x in self.slopes(t, y, p))
         return new, new - whole
 
     def r0(self, columns):
@@ -289,8 +293,8 @@ class Mixture:
             model = model.with_events(response=alarm)
         return model
 
-    def run(self, p):
-        """Outputs by name, and a function that gives the highest I beside a day."""
+    def run(self, p, *, extremes=True):
+        """Outputs by name, and with `extremes` a function that gives the highest I beside a day."""
 
         names = [*self.start, "days_ill"]
 
@@ -298,7 +302,7 @@ class Mixture:
             return dict(zip(names, flat.reshape(6, *self.shape), strict=True), clock=t)
 
         def slopes(t, flat, begin, end):
-            y = named(t := np.clip(t, begin + 1e-11, end - 1e-11), flat)
+            y = named(t := np.float64(min(max(t, begin + 1e-11), end - 1e-11)), flat)
             force, recovery, doses = self.rates(t, y, p, np)
             new, ill, well = force * y["S"], self.incubation * y["E"], recovery * y["I"]
             immune = doses * y["S"] - 0.005 * y["R"]
@@ -322,7 +326,12 @@ class Mixture:
         t, left = 0, 3 * ("trigger" in self.has)
         flat = np.ravel([*self.start.values(), 0 * self.start["I"]])
         method = "LSODA" if "stiff" in self.has else "DOP853"
-        options = {"rtol": 1e-11, "atol": 1e-20, "dense_output": True, "events": (alarm, excess)}
+        options = {
+            "rtol": 1e-11,
+            "atol": 1e-20,
+            "dense_output": extremes,
+            "events": (alarm, excess),
+        }
         times, samples, saved, onsets = [], [], [], [0] * int(excess(0, flat) > 0)
         for stop in sorted(stops):
             while t < stop:
@@ -330,33 +339,33 @@ class Mixture:
                 run = solve_ivp(slopes, span, flat, method, args=span, **options)
                 assert run.success
                 t, flat = run.t[-1], run.y[:, -1]
-                # An extreme may be a corner, so the samples are denser about each.
-                coarse, gap = np.linspace(span[0], t, 500, retstep=True)
-                rows = run.sol(coarse).reshape(6, -1, 500)
-                near = coarse[np.r_[rows[0].argmin(axis=1), rows[2].argmax(axis=1)]]
-                dense = np.add.outer(near, np.linspace(-gap, gap, 200)).clip(span[0], t)
-                times.append(np.r_[coarse, dense.ravel()])
-                samples.append(run.sol(times[-1]).reshape(6, *self.shape, -1))
+                if extremes:  # one may be a corner, so the samples are denser about each
+                    coarse, gap = np.linspace(span[0], t, 500, retstep=True)
+                    rows = run.sol(coarse).reshape(6, -1, 500)
+                    near = coarse[np.r_[rows[0].argmin(axis=1), rows[2].argmax(axis=1)]]
+                    dense = np.add.outer(near, np.linspace(-gap, gap, 200)).clip(span[0], t)
+                    times.append(np.r_[coarse, dense.ravel()])
+                    samples.append(run.sol(times[-1]).reshape(6, *self.shape, -1))
                 onsets += list(run.t_events[1])
                 if run.status == 1:
                     flat, left = isolated(flat), left - 1
             flat = isolated(flat) if stop in rounds else flat
             saved += [named(t, flat)] * (stop in SAVED)
-        times, (well, _, ill, *_) = np.concatenate(times), np.concatenate(samples, axis=-1)
-
-        def highest_beside(day):
-            return np.where(np.abs(times - np.asarray(day)[..., None]) < 0.1, ill, 0).max(axis=-1)
-
         last, counts = saved[-1], np.array([y["C"] for y in saved])
         outputs = {
             "total_cases": last["C"],
             "final_S": last["S"],
             "final_C": last["C"],
             "mean_I": last["days_ill"] / DAYS,
-            "peak_I": ill.max(axis=-1),
-            "min_S": well.min(axis=-1),
             "I": np.array([y["I"] for y in saved]),
             "cases": np.diff(counts, axis=0, prepend=0),
             "first_day_excess": min(onsets, default=np.nan),
         }
-        return outputs, highest_beside
+        if not extremes:
+            return outputs, None
+        times, (well, _, ill, *_) = np.concatenate(times), np.concatenate(samples, axis=-1)
+
+        def highest_beside(day):
+            return np.where(np.abs(times - np.asarray(day)[..., None]) < 0.1, ill, 0).max(axis=-1)
+
+        return outputs | {"peak_I": ill.max(axis=-1), "min_S": well.min(axis=-1)}, highest_beside

@@ -50,6 +50,8 @@ BUMPS = {
     ),
     "softplus": (lambda u: jnp.diff(jax.nn.softplus(u + jnp.arange(3.0)), 2)[0], 1),
 }
+# Their points are solved again by other steppers, whose kernels would be huge with all the bumps.
+DEFEAT_THE_SERIES = ["logistic by hand", "far from zero"]
 PLACES = np.random.default_rng(0).uniform(1000, 2600, 12)
 
 
@@ -58,28 +60,26 @@ def one_of(options, which, *args):
     return lax.select_n(which.astype(int), *(f(*args) + 0 * which for f, _ in options.values()))
 
 
-def bump_field(t, y, p):
-    pulse = one_of(BUMPS, p.which, (t - p.place) / p.width) / p.width
-    return {"full": -pulse * y.full, "empty": pulse}
+def runs_of(names):
+    def field(t, y, p):
+        pulse = one_of({x: BUMPS[x] for x in names}, p.which, (t - p.place) / p.width) / p.width
+        return {"full": -pulse * y.full, "empty": pulse}
 
-
-bumps = dj.Model.from_vector_field(
-    "bumps",
-    bump_field,
-    compartments={"full": 1, "empty": 0},
-    params={"which": 0, "place": 0, "width": 1},
-)
+    start, params = {"full": 1, "empty": 0}, {"which": 0, "place": 0, "width": 1}
+    model = dj.Model.from_vector_field("bumps", field, compartments=start, params=params)
+    grid = {"which": range(len(names)), "place": PLACES, "width": [1e-3, 0.3, 20]}
+    ds = dj.sweep(model, grid, days=3650, outputs=["final_full", "final_empty", "steps"])
+    return {name: ds.sel(which=i) for i, name in enumerate(names)}
 
 
 @pytest.fixture(scope="module")
 def bump_runs():
-    grid = {"which": range(len(BUMPS)), "place": PLACES, "width": [1e-3, 0.3, 20]}
-    return dj.sweep(bumps, grid, days=3650, outputs=["final_full", "final_empty", "steps"])
+    return runs_of(DEFEAT_THE_SERIES) | runs_of([x for x in BUMPS if x not in DEFEAT_THE_SERIES])
 
 
 @pytest.mark.parametrize("name", BUMPS)
 def test_a_bump_is_found_wherever_it_is_and_however_narrow(name, bump_runs):
-    ds, area = bump_runs.sel(which=list(BUMPS).index(name)), BUMPS[name][1]
+    ds, area = bump_runs[name], BUMPS[name][1]
     np.testing.assert_allclose(ds.final_full, np.exp(-area), rtol=1e-4)
     np.testing.assert_allclose(ds.final_empty, area, rtol=1e-4)
     assert ds.steps.max() < 5000

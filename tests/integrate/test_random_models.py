@@ -105,7 +105,8 @@ def test_a_mixture_of_features(seed):
             )
         compare(i, "peak_day_I", highest_beside(found.peak_day_I), expected["peak_I"], rtol)
         for name in by:
-            up, down = (case.run(p | {name: p[name] * (1 + x)})[0] for x in (1e-4, -1e-4))
+            nudged = (p | {name: p[name] * (1 + x)} for x in (1e-4, -1e-4))
+            up, down = (case.run(x, extremes=False)[0] for x in nudged)
             for x in summaries:
                 output, slope = f"{x}_elasticity_{name}", np.log(up[x] / down[x]) / 2e-4
                 compare(i, output, found[output], slope, 1e-3, 1e-4)

@@ -90,14 +90,15 @@ def test_sparse_jacobian_and_solve_match_dense_ones(seed, largest_unrolled, monk
     def function(y):
         return [y[i] * y[j] - y[k] for k, (i, j) in enumerate(partners)]
 
-    with jax.enable_x64(True):
-        _, matrix = operators.jacobian(function, list(jnp.asarray(y)))
+    @jax.jit
+    def both(y, right_side):
+        _, matrix = operators.jacobian(function, list(y))
         factors = operators.Sparse(matrix, 7).factorised(seed - 1.1)
-        got, positive = (
-            np.array(factors.solve(jnp.asarray(right_side))),
-            factors.determinant_is_positive(),
-        )
-        full = np.asarray(jax.jacfwd(lambda y: jnp.stack(function(y)))(y))
+        full = jax.jacfwd(lambda y: jnp.stack(function(y)))(y)
+        return matrix, factors.solve(right_side), factors.determinant_is_positive(), full
+
+    with jax.enable_x64(True):
+        matrix, got, positive, full = jax.device_get(both(y, right_side))
     assert set(matrix) == set(zip(*np.nonzero(full), strict=True))
     shifted = (seed - 1.1) * np.eye(7) - full
     np.testing.assert_allclose(got, np.linalg.solve(shifted, right_side), rtol=1e-9)

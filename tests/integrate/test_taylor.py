@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from backends.compiled import assert_matches_jax, compiled_results, run
+from backends.compiled import compiled_results, run
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import SEI_ASEI_POINTS, SEI_ASEI_TABLE, job_of, piece_by_piece, sir
@@ -34,12 +34,23 @@ def expansion(field, y, t=0.0, unit=1.0):
         return jnp.stack(Taylor(terms=10).expand(system, t, unit, y, ()).terms)
 
     point = [np.array([x], float) for x in (t, unit, y)]
-    assert_matches_jax(terms, *point, rtol=1e-11)
-    return compiled_results(terms, *point)[0][0]
+    ((ours,),) = compiled_results(terms, *point)
+    with jax.enable_x64(True):
+        by_xla = np.asarray(jax.jit(terms)(*(x[0] for x in point)))
+    np.testing.assert_allclose(ours, by_xla, 1e-11, 1e-13, strict=True)
+    return ours
 
 
 def steps(model, grid, **options):
     return job_of(model, grid, **options | {"outputs": "steps"}).at_points(grid)["steps"]
+
+
+def gets_a_series(field, **options):
+    """Asked while tracing, as a kernel asks."""
+    system, chosen = System(lambda t, y, _: [field(t, y[0])]), []
+    with jax.enable_x64(True):
+        jax.eval_shape(lambda y: chosen.append(quickest(AUTO, system, y, **options)), np.ones(1))
+    return isinstance(chosen[0], Taylor)
 
 
 FUNCTIONS = {
@@ -118,9 +129,7 @@ def test_a_looser_tolerance_lengthens_steps_that_stability_limits():
     ],
 )
 def test_only_what_has_rules_and_is_small_gets_a_series(field, is_chosen):
-    with jax.enable_x64(True):
-        method = quickest(AUTO, System(lambda t, y, _: [field(t, y[0])]), jnp.ones(1))
-    assert isinstance(method, Taylor) == is_chosen
+    assert gets_a_series(field) == is_chosen
 
 
 def test_the_main_job_meets_the_table_in_under_half_the_steps():
@@ -349,13 +358,13 @@ def test_the_series_goes_through_clipped_thermal_responses():
         "hot", hot_flows, compartments={"M": 0.1}, params={"mean": 0}
     )
     grid = {"mean": np.array([18, 24, 26, 26.01, 28, 32])}
-    job = job_of(model, grid, outputs=["final_M", "steps"])
+    options = {"outputs": ["M", "steps"], "save_every": 5}
+    job = job_of(model, grid, **options)
     inputs = list(map(np.asarray, jax.tree.leaves(job.inputs(grid))))
     handed_over = run(job.traced().simd(), *inputs)[-1] != 0
     assert set(grid["mean"][handed_over]) <= {26}  # which just touches its clip
-    found, plain = job.at_points(grid), steps(model, grid, solver="tsit5")
-    assert found["steps"].sum() < plain.sum()
-    daily = dj.sweep(model, grid, outputs="M", save_every=5)
+    daily = dj.sweep(model, grid, **options)
+    assert daily.steps.sum() < steps(model, grid, solver="tsit5").sum()
     for mean, ours in zip(grid["mean"], daily.M.values, strict=True):
         expected = solve_ivp(
             lambda t, y, mean=mean: [hot_flows(t, {"M": y[0]}, {"mean": mean}, np)["M"]],
@@ -449,7 +458,4 @@ steeper.defjvp(lambda xs, dxs: (xs[0], 1.001 * dxs[0]))
     ],
 )
 def test_which_derivatives_get_a_series(field, is_chosen):
-    with jax.enable_x64(True):
-        system = System(lambda t, y, _: [field(t, y[0])])
-        method = quickest(AUTO, system, jnp.ones(1), differentiated=True)
-    assert isinstance(method, Taylor) == is_chosen
+    assert gets_a_series(field, differentiated=True) == is_chosen

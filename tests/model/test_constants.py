@@ -68,16 +68,19 @@ def test_every_function_of_a_model_sees_a_changed_constant(read):
         params={"a": 1, "b": lambda p: read(p.a)},
         disease_free=lambda p: {"X": read(p.a)},
     )
+
+    def values(equations):
+        p = equations.resolve({})
+        rate = equations.rates(0.0, [p["a"]], p, ())[0]
+        return [rate, p["b"], p["initial_X"], equations.model.disease_free(p)["X"]]
+
     seen = []
     for k in (0.1, 0.2, 0.1):
         set_all(k)
         equations = equations_of(model)
         set_all(9)  # too late to matter
         with jax.enable_x64(True):
-            p = equations.resolve({})
-            rate = equations.rates(0.0, [p["a"]], p, ())[0]
-            values = [rate, p["b"], p["initial_X"], equations.model.disease_free(p)["X"]]
-        assert list(map(float, values)) == [k] * 4
+            assert list(map(float, jax.jit(partial(values, equations))())) == [k] * 4
         seen.append(equations)
     assert seen[0] == seen[2] != seen[1]
 

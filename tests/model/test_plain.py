@@ -122,8 +122,9 @@ def test_it_follows_the_callers_precision_and_a_changed_constant():
 
 def test_too_few_jump_times_are_an_error():
     model = DECAY.force(mu=dj.pulse(10, 1, 0.1, every=20))
+    times = jax.jit(jax.vmap(lambda x: model.jump_times(model.parameters(mu_every=x), days=99)))
     with pytest.raises(Exception, match="shortest every"):
-        jax.vmap(lambda x: model.jump_times(model.parameters(mu_every=x), days=99))(jnp.ones(1))
+        times(np.ones(1)).block_until_ready()
 
 
 WITH_EVENT = DECAY.with_events(fog=dj.event(lambda t, y, p: {"X": y.X / 2}, start=5))

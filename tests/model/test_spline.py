@@ -13,10 +13,12 @@ RING = CubicSpline([*KNOTS, 110], [*VALUES, VALUES[0]], bc_type="periodic")
 seasonal = decay.force(k=dj.spline(KNOTS, VALUES, period=100))
 
 
-def curve(model, days, **values):
+def curve(model, days):
+    def rate(t):
+        return -model.vector_field(t, {"X": 1.0}, model.parameters())["X"]
+
     with jax.enable_x64(True):
-        args = model.parameters(**values)
-        return -np.array(jax.vmap(lambda t: model.vector_field(t, {"X": 1.0}, args)["X"])(days))
+        return np.array(jax.jit(jax.vmap(rate))(days))
 
 
 @pytest.mark.parametrize("count", [2, 300])

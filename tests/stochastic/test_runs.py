@@ -184,15 +184,18 @@ def test_a_run_goes_on_from_the_record_of_its_state():
     given = {name: x.default for name, x in equations.model.inputs.items()} | {"births": 0.2}
 
     @jax.jit
-    def advanced(state, end):
+    def compiled(state, end):
         chain = Chain(equations, equations.resolve(given), ChainMethod("binomial"))
         final = {Quantity("final", "X"): Subject("X", equations, chain.p, Times(end, 0.0, 1.0), [])}
         records = Records(final, Horizon(), Times(end, 0.0, 1.0), 365)
         return advance_chain(chain, state, end, Limits(0, 0, 10**6, 1.0), stream, records).state
 
+    def advanced(state, end):  # a weak type would have it compiled again
+        return compiled(jax.device_get(state), end)
+
     with precision():
         stream = Stream(*jnp.arange(4, dtype=jnp.uint64))
-        start = first_state(Chain(equations, equations.resolve(given)), stream)
+        start = jax.jit(lambda: first_state(Chain(equations, equations.resolve(given)), stream))()
         whole, half = advanced(start, 20.0), advanced(start, 1.0)
         assert half.events.counts[0] == 1 and whole.events.counts[0] == 2
         assert jax.tree.all(jax.tree.map(np.array_equal, advanced(half, 20.0), whole))
