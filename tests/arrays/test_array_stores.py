@@ -1,4 +1,4 @@
-"""Array models in stores, on dask and on the command line."""
+"""Array models in stores and on the command line. store/test_cluster.py sends one to workers."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 
 import dengue_jax as dj
 from dengue_jax._cli.main import main
-from dengue_jax._sweep.local_cluster import local_client
 
 SOURCE = """
 import dengue_jax as dj
@@ -73,11 +72,6 @@ def test_a_table_of_points_may_set_elements(tmp_path):
     ds = dj.open(tmp_path / "run.zarr")
     assert set(ds.coords) >= {"k[Hat_Yai]", "initial_X[เชียงใหม่]"}
     assert_allclose(ds.left[:, 0], [7, 9])
-
-
-def test_workers_get_the_arrays():
-    with local_client(1) as client:
-        check(dj.sweep(build(), GRID, client=client, **OPTIONS))
 
 
 def test_the_command_takes_elements_tables_and_scenarios(tmp_path, monkeypatch, capsys):

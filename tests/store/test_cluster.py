@@ -16,6 +16,7 @@ import numpy as np
 import psutil
 import pytest
 import xarray as xr
+from arrays import test_array_stores as arrays
 from distributed import KilledWorker
 from problems import ROOT, job_of
 from store.helpers import (
@@ -112,6 +113,10 @@ def test_studies_run_on_the_cluster(client, solved):
     assert not solved
     for there, here in zip(found, studies(), strict=True):
         assert there.identical(here)
+
+
+def test_workers_get_the_arrays(client):
+    arrays.check(dj.sweep(arrays.build(), arrays.GRID, client=client, **arrays.OPTIONS))
 
 
 def test_tasks_in_flight_are_bounded(client):
