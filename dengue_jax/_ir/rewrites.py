@@ -66,7 +66,8 @@ def _sorted(x: Array, *, dimension: int, **_: object) -> Array:
     for first in places % 2:
         partners = np.clip(((places + first) ^ 1) - first, 0, places[-1])
         other = x[..., partners]
-        x = jnp.where(partners > places, jnp.minimum(x, other), jnp.maximum(x, other))
+        ordered = jnp.where(partners > places, jnp.minimum(x, other), jnp.maximum(x, other))
+        x = jnp.where(partners == places, x, ordered)  # a tie with itself would always be due
     return jnp.moveaxis(x, -1, dimension)
 
 

@@ -277,7 +277,7 @@ def test_a_value_stays_in_its_enclosure_until_the_next_switch(seed):
         beyond = np.max([low - x[1:], x[1:] - high, fall - mean_slope, mean_slope - rise], 0)
         is_reached = later < np.minimum(width, 0.999 * clear)
         assert (beyond[is_reached] < 1e-9).all(), names
-        assert is_reached.any() or "sort" in names, names  # which compares an element with itself
+        assert is_reached.any(), names
 
 
 def test_no_dependence_is_missed():
