@@ -55,23 +55,43 @@ def solve(matrix: np.ndarray, right_side: np.ndarray) -> np.ndarray:
     rows = np.abs(matrix).max(axis=1) if is_square else np.ones(len(matrix))
     rows[rows == 0] = 1
     matrix, right_side = matrix / rows[:, None], right_side / rows
-    if not np.isfinite(matrix).all() or not np.isfinite(right_side).all():
-        raise Failure("Newton's method diverged")
     columns = np.maximum(np.abs(matrix).max(axis=0), TINY)
+    if not np.isfinite(columns).all() or not np.isfinite(right_side).all():
+        raise Failure("Newton's method diverged")
     if is_square and len(matrix) < _SPARSE_FROM:
         factors, swaps, singular = lapack.dgetrf(matrix / columns)
         if not singular and lapack.dgecon(factors, 1.0)[0] > _SINGULAR:
             return lapack.dgetrs(factors, swaps, right_side)[0] / columns
     elif is_square:
         with suppress(RuntimeError):  # exactly singular
-            sparse = splu(csc_array(matrix / columns))
+            sparse = splu(_sparse(matrix / columns))
             if np.abs(sparse.U.diagonal()).min() > _SINGULAR:
                 return sparse.solve(right_side) / columns
     return np.linalg.lstsq(matrix, right_side, rcond=10 * _SINGULAR)[0]
 
 
+def _sparse(matrix: np.ndarray) -> csc_array:
+    """SciPy's own conversion takes about as long as the factoring."""
+    columns, rows = np.divmod(np.flatnonzero(matrix.T != 0), len(matrix))
+    starts = columns.searchsorted(np.arange(len(matrix) + 1))
+    return csc_array((matrix[rows, columns], rows.astype(np.intc), starts.astype(np.intc)))
+
+
 def _filled(first: np.ndarray, size: int, rest: bool) -> np.ndarray:
-    return np.append(first, np.full(size - first.size, rest))
+    return np.concatenate([first.ravel(), np.full(size - first.size, rest)])
+
+
+def _bordered(
+    linear: Linearisation, normal: np.ndarray, scales: np.ndarray, right_side: np.ndarray
+) -> np.ndarray:
+    """Absent compartments are left out, so their branch points are not singular."""
+    matrix = np.concatenate([linear.matrix, normal[None]]) * scales
+    if not linear.absent.any():
+        return scales * solve(matrix, right_side)
+    present, result = np.tile(~linear.absent, len(linear.blocks)), np.zeros(len(scales))
+    rows, free = (_filled(present, size, True) for size in matrix.shape)
+    result[free] = solve(matrix[np.ix_(rows, free)], right_side[rows])
+    return scales * result
 
 
 @dataclass(frozen=True)
@@ -97,8 +117,8 @@ class Curve:
     def weights(self, u: np.ndarray) -> np.ndarray:
         """The arclength of a change is the Euclidean length of its product with these."""
         x = self.problem.nodes(u)
-        states = np.tile(STATE_WEIGHT / self.sizes(u), len(x)) / np.sqrt(x.size)
-        return np.append(states, self.problem.tail_weights(u))
+        states = STATE_WEIGHT / self.sizes(u) / np.sqrt(x.size)
+        return np.concatenate([*[states] * len(x), self.problem.tail_weights(u)])
 
     def length(self, u: np.ndarray, change: np.ndarray) -> float:
         return float(np.linalg.norm(self.weights(u) * change))
@@ -123,7 +143,7 @@ class Curve:
         reshaping = dx / x - growth
         factor = np.where(positive, np.maximum(1 + growth, 0.05), 1 + growth)
         by_factors = one_signed(x) & (positive | (np.abs(reshaping) < 1.5))
-        new = np.where(by_factors, x * factor * np.exp(np.clip(reshaping, -8, 8)), x + dx)
+        new = np.where(by_factors, x * factor * np.exp(reshaping.clip(-8, 8)), x + dx)
         residue = np.maximum(
             _CANCELLED * np.abs(x).max(axis=0), _ROUNDING * self.problem.floor + NOTHING
         )
@@ -131,22 +151,12 @@ class Curve:
         new = np.where(cancelled | (positive & (new < 0)), 0, new)
         return self.problem.with_nodes(u + change, new)
 
-    def _bordered(
-        self, u: np.ndarray, linear: Linearisation, normal: np.ndarray, right_side: np.ndarray
-    ) -> np.ndarray:
-        """Absent compartments are left out, so their branch points are not singular."""
-        present = np.tile(~linear.absent, len(linear.blocks))
-        rows, free = (_filled(present, len(x), True) for x in (right_side, u))
-        scales, result = self.scales(u)[free], np.zeros(len(u))
-        matrix = np.vstack([linear.matrix, normal])[np.ix_(rows, free)]
-        result[free] = scales * solve(matrix * scales, right_side[rows])
-        return result
-
     def point(self, u: np.ndarray, linear: Linearisation, normal: np.ndarray) -> Point:
-        tangent = self._bordered(u, linear, normal, np.append(0 * linear.residual, 1))
+        scales = self.scales(u)
+        tangent = _bordered(linear, normal, scales, np.append(0 * linear.residual, 1))
         if not tangent.any():
             raise Failure("the branch has no direction")
-        return Point(u, tangent, spectrum(self.problem, u, linear, self.scales(u)), linear.absent)
+        return Point(u, tangent, spectrum(self.problem, u, linear, scales), linear.absent)
 
     def correct(
         self,
@@ -169,15 +179,15 @@ class Curve:
             turnover += np.abs(linear.matrix[:, -1] * u[-1])
             if len(turnover) >= len(u):  # as in `solve`
                 turnover[:] = 1
-            error = np.max(np.abs(linear.residual) / np.maximum(turnover, TINY))
+            error = (np.abs(linear.residual) / np.maximum(turnover, TINY)).max()
             if error < exact or before / 4 < error < noise:
                 return self.point(u, linear, normal)._replace(iterations=iteration)
             if not distant and iteration > 2 and error > max(before, noise):
                 break
             gap = normal @ (guess - u)
-            step = self._bordered(u, linear, normal, np.append(-linear.residual, gap))
+            step = _bordered(linear, normal, scales, np.append(-linear.residual, gap))
             step[held] *= across is not None
-            size = np.max(np.abs(step) / scales)
+            size = (np.abs(step) / scales).max()
             if size < settled and error < _LOOSELY * noise:
                 point = self.point(u, linear, normal)
                 return point._replace(u=self.moved(u, step), iterations=iteration)

@@ -17,7 +17,7 @@ from .branches import Bifurcation, Branch, Monitor, events_between, repeats_afte
 from .curve import Curve, Point
 from .diagram import Departure, Diagram, at_distance
 from .normal_form import lyapunov, modes
-from .problem import SEGMENTS, STATE_WEIGHT, Failure, Images, Linearisation, Problem
+from .problem import SEGMENTS, STATE_WEIGHT, Failure, Linearisation, Problem
 
 _SHIFTS = 16  # tried in each segment, before Newton's method aligns two cycles
 _DIVISIONS = 4  # of a segment that is too long to show its multipliers
@@ -76,22 +76,21 @@ class Cycles(Problem):
         if not u[-2] > 0:
             raise Failure("the period is not positive")
         count = len(self.nodes(u))
-        return np.tile([0, u[-2] / count], (count, 1))
+        return np.full((count, 2), [0, u[-2] / count])
 
     def flow(self, x: np.ndarray, value: float) -> np.ndarray:
         return self.run(kernels.Slopes, x, value)[0][0]
 
-    def images(self, u: np.ndarray) -> Images:
-        images = super().images(u)
-        by_period = self.flow(images.values, u[-1]) / len(images.values)
-        return images._replace(
-            slopes=np.insert(images.slopes, -1, by_period, axis=-1),
-            initial_slopes=np.insert(images.initial_slopes, 0, 0, axis=-1),
-        )
-
     def linearise(self, u: np.ndarray, logarithmic: bool = False) -> Linearisation:
         """A cycle may start at any time. The added equation forbids a step to shift it."""
-        linear, flow = super().linearise(u, logarithmic), self.flow(self.nodes(u), u[-1])
+        x, images = self.nodes(u), self.images(u)
+        flow, at_ends = self.flow(np.concatenate([x, images.values]), u[-1]).reshape(2, *x.shape)
+        by_period, slopes = at_ends[..., None] / len(x), images.slopes
+        images = images._replace(
+            slopes=np.concatenate([slopes[..., :-1], by_period, slopes[..., -1:]], axis=-1),
+            initial_slopes=np.hstack([np.zeros((x.shape[1], 1)), images.initial_slopes]),
+        )
+        linear = self.assembled(u, images, logarithmic)
         phase = np.append(flow / self.sizes(u, self.floor) ** 2, [0, 0])
         return linear._replace(
             residual=np.append(linear.residual, 0),

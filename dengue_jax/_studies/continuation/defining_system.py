@@ -7,10 +7,10 @@ smooth where the turning stops, at a Bogdanov-Takens point.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ..._analysis.laws import TINY
 from .normal_form import curvature
@@ -19,6 +19,11 @@ from .problem import Images, Limit, Linearisation, Problem, Range
 STOPS_TURNING = "its oscillation stops"
 _DIFFERENCE = 1e-5  # of the state; balances the solver's error against that of the difference
 _SLOWEST = 1e-3  # the least size against which the turning is measured
+
+
+def _block_diagonal(blocks: np.ndarray) -> np.ndarray:
+    count, rows, _ = blocks.shape
+    return np.einsum("kl,kij->kilj", np.eye(count), blocks).reshape(count * rows, -1)
 
 
 class Seed(NamedTuple):
@@ -74,11 +79,11 @@ class DefiningSystem(Problem):
     def _columns(self) -> int:
         return 3 if self.is_crossing else 1 + self.turns
 
-    @property
+    @cached_property
     def _mode_size(self) -> int:
         return self._columns * self.count * int(self.support.sum())
 
-    @property
+    @cached_property
     def tail_size(self) -> int:
         return self._mode_size + self.turns + 2
 
@@ -87,7 +92,7 @@ class DefiningSystem(Problem):
         assert self.second is not None
         return [self.second, Range(self.name, self.ends)]
 
-    @property
+    @cached_property
     def widths(self) -> np.ndarray:
         return np.array([parameter.width for parameter in self.free])
 
@@ -136,7 +141,7 @@ class DefiningSystem(Problem):
         """The mode's equations are `matrix @ V + offset`. Also the rows that fix totals."""
         size, own = int(self.support.sum()), np.flatnonzero(self.support)
         blocks = images.slopes[:, own][:, :, own]
-        chain = scipy.linalg.block_diag(*blocks) - np.eye(self.count * size, k=size)
+        chain = _block_diagonal(blocks) - np.eye(self.count * size, k=size)
         wrap = np.eye(self.count * size, k=size - self.count * size)
         matrix = np.kron(np.eye(self._columns), chain) - np.kron(self._companion(u[-3]).T, wrap)
         offset = np.einsum("kip,cp->cki", images.slopes[:, own, -2:], self._drifts()).ravel()
@@ -202,7 +207,7 @@ class DefiningSystem(Problem):
         bends = self._bends(u, images, modes)[:, :, self.support]
 
         middle = np.zeros((len(operator), len(u)))
-        middle[:, :states] = np.vstack([scipy.linalg.block_diag(*x[..., :-2]) for x in bends])
+        middle[:, :states] = np.vstack([_block_diagonal(x[..., :-2]) for x in bends])
         middle[:, -2:] = bends[..., -2:].reshape(-1, 2)
         if self.turns:
             by_turning = np.zeros_like(modes)
@@ -214,13 +219,10 @@ class DefiningSystem(Problem):
         middle[:, states : states + shares.size] = operator * np.tile(units.ravel(), self._columns)
 
         gauges = self._gauges(u)
-        matrix = np.vstack(
-            [
-                np.insert(base.matrix, [states] * (self.tail_size - 2), 0, axis=1),
-                middle,
-                np.pad(gauges, [(0, 0), (states, self.turns + 2)]),
-            ]
-        )
+        matrix = np.zeros((states + len(middle) + len(gauges), len(u)))
+        matrix[:states, :states], matrix[:states, -2:] = base.matrix[:, :-2], base.matrix[:, -2:]
+        matrix[states : -len(gauges)] = middle
+        matrix[-len(gauges) :, states : states + shares.size] = gauges
         residual = np.concatenate(
             [base.residual, operator @ modes.ravel() + offset, 0 * gauges[:, 0]]
         )

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,8 @@ _CANCELLING = 1e-4  # of what the terms of a derivative add over a period: the s
 
 
 class Row(NamedTuple):
-    fixed: Array  # flat, in the order of `OfRow.fixed`
+    arrays: Array  # flat, in the order of `OfRow.arrays`
+    numbers: Array  # in the order of `OfRow.numbers`
     at: Array  # the flat dynamic compartments, then the parameters in `OfRow.varied`
     direction: Array
     span: Array  # days
@@ -52,9 +53,14 @@ def observables_of(equations: Equations) -> list[str]:
 
 @dataclass(frozen=True)
 class OfRow:
+    """One that takes no derivative has nothing `varied`, and so serves along any parameter."""
+
+    differentiates: ClassVar[bool] = False
+
     equations: Equations
+    arrays: tuple[tuple[str, Shape], ...]
+    numbers: tuple[str, ...]
     varied: tuple[str, ...]
-    fixed: tuple[tuple[str, Shape], ...]
     method: Method
     max_step: float
 
@@ -75,11 +81,12 @@ class OfRow:
         return join([x, *(self.equations.observe(name, t, y, p, pieces) for name in names)])
 
     def state(self, at: Array) -> Array:
-        return at[: -len(self.varied)]
+        return at[: len(at) - len(self.varied)]
 
     def inputs(self, row: Row, at: Array) -> Values:
-        fixed = Packing(tuple(shape for _, shape in self.fixed)).split(row.fixed)
-        names, values = (*dict(self.fixed), *self.varied), (*fixed, *at[-len(self.varied) :])
+        arrays = Packing(tuple(shape for _, shape in self.arrays)).split(row.arrays)
+        names = *dict(self.arrays), *self.numbers, *self.varied
+        values = *arrays, *row.numbers, *at[len(at) - len(self.varied) :]
         return self.equations.resolve(dict(zip(names, values, strict=True)))
 
     def mean_field(self, p: Values, x: Array) -> Array:
@@ -202,6 +209,8 @@ class Slopes(OfRow):
 class Linearised(OfRow):
     """What `image` gives and the initial state, each with its derivative along `direction`."""
 
+    differentiates = True
+
     def image(self, p: Values, row: Row, x: Array) -> tuple[Array, Array]:
         raise NotImplementedError
 
@@ -222,6 +231,8 @@ class Field(Linearised):
 
 class Curvature(OfRow):
     """The field's second derivative along the first two of three directions, and its third."""
+
+    differentiates = True
 
     def __call__(self, row: Row) -> tuple[Tree, Array]:
         def along(function: Callable[[Array], Array], i: int) -> Callable[[Array], Array]:

@@ -6,6 +6,7 @@ arrive at the next, which is multiple shooting. `Cycles` and `DefiningSystem` ad
 tail, and an equation for each. With arrays, each element counts as a compartment of its own.
 """
 
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -14,13 +15,14 @@ from typing import Any, NamedTuple, Self
 
 import diffrax
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
+from scipy.linalg import lapack
 from tqdm import tqdm
 
 from ..._analysis.laws import moving_rows
 from ..._analysis.spectra import NOTHING
 from ..._backends.pool import Usage
+from ..._backends.threads import brief
 from ..._integrate.methods import Method
 from ..._model.equations import Equations
 from ..._problem.running import run_points
@@ -34,12 +36,13 @@ _LAST_RESORT = 1e-30  # the weight of an empty compartment as the one to solve a
 _NUDGE = 1e-3  # of the range: the size of the direction along the parameter
 # In arclength, a state changing by its own size counts as a tenth of the parameter's range.
 STATE_WEIGHT = 0.1
+_BRIEF = 1e-2  # seconds; a call that took less is next made without starting a thread
 _METHOD = Method(diffrax.Tsit5(), reports_stiffness=True)
 
 
 def one_signed(x: np.ndarray) -> np.ndarray:
     """For each compartment, whether it stays on one side of zero at every node."""
-    return np.all(x > 0, axis=0) | np.all(x < 0, axis=0)
+    return (x.min(axis=0) > 0) | (x.max(axis=0) < 0)
 
 
 @dataclass
@@ -112,6 +115,7 @@ class Problem:
     # A parameter in `fixed` that the kernels can vary too, so that a whole plane shares them.
     second: Range | None = None
     progress: Progress = field(default_factory=Progress)
+    seconds: dict[object, float] = field(default_factory=dict)  # of the last call of each kind
 
     @classmethod
     def like(cls, problem: "Problem", **own: Any) -> Self:
@@ -182,9 +186,11 @@ class Problem:
 
     def scales(self, u: np.ndarray, floor: np.ndarray) -> np.ndarray:
         """For each unknown, the size against which it is accurate. It dips with a trough."""
-        x = self.nodes(u)
+        x, sizes = self.nodes(u), self.sizes(u, floor)
+        if len(x) == 1:
+            return np.concatenate([sizes, self.tail_scales(u)])
         shape = np.where(one_signed(x), np.abs(x) / self.amplitudes(u), 1)
-        return np.append(shape * self.sizes(u, floor), self.tail_scales(u))
+        return np.concatenate([(shape * sizes).ravel(), self.tail_scales(u)])
 
     def tail_scales(self, u: np.ndarray) -> np.ndarray:
         return np.array([self.width])
@@ -200,7 +206,7 @@ class Problem:
         return u[: -self.tail_size].reshape(-1, len(self.names))
 
     def with_nodes(self, u: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return np.append(x, u[-self.tail_size :])
+        return np.concatenate([x.ravel(), u[-self.tail_size :]])
 
     def where(self, u: np.ndarray) -> str:
         pairs = zip(self.free, u[-len(self.free) :], strict=True)
@@ -248,13 +254,16 @@ class Problem:
         return (first + np.arange(2)) * ((self.equations.period or 0.0) / SEGMENTS)
 
     @cached_property
-    def _fixed_shapes(self) -> tuple[tuple[str, Shape], ...]:
-        varied = self.second and self.second.name
-        return tuple((name, np.shape(x)) for name, x in self.fixed.items() if name != varied)
+    def _arrays(self) -> tuple[tuple[str, Shape], ...]:
+        return tuple((name, np.shape(x)) for name, x in self.fixed.items() if np.ndim(x))
 
     @cached_property
-    def _fixed_row(self) -> np.ndarray:
-        return np.concatenate([[], *(np.ravel(self.fixed[x]) for x, _ in self._fixed_shapes)])[None]
+    def _arrays_row(self) -> np.ndarray:
+        return np.concatenate([[], *(np.ravel(self.fixed[x]) for x, _ in self._arrays)])[None]
+
+    @cached_property
+    def _numbers(self) -> list[str]:
+        return sorted({self.name, *self.fixed} - dict(self._arrays).keys())
 
     def run(
         self,
@@ -269,23 +278,29 @@ class Problem:
 
         `other` is the value of `second`. A direction may have an entry for it, before the last.
         """
-        varied, size = {self.name: value}, x.shape[1]
-        direction = np.asarray(direction) if np.ndim(direction) else np.zeros((len(x), size + 1))
-        if self.second:
-            varied[self.second.name] = self.fixed[self.second.name] if other is None else other
+        (count, size), values = x.shape, {**self.fixed, self.name: value}
+        free = (self.name, self.second and self.second.name) if kind.differentiates else ()
+        held, varied = (tuple(k for k in self._numbers if (k in free) == i) for i in (False, True))
+        kernel = kind(self.equations, self._arrays, held, varied, _METHOD, self.max_step)
+        direction = np.asarray(direction) if np.ndim(direction) else np.zeros((count, size + 1))
+        if self.second and other is not None:
+            values[self.second.name] = other
+        if self.second and kind.differentiates:
             if direction.shape[-1] == size + 1:
                 direction = np.insert(direction, size, 0, axis=-1)
             if self.name < self.second.name:
                 direction = direction[..., [*range(size), size + 1, size]]
-        names = tuple(sorted(varied))
-        columns: list[Tree] = [
-            self._fixed_row,
-            np.column_stack([x, *(np.broadcast_to(varied[name], len(x)) for name in names)]),
-            direction,
-            np.broadcast_to(span, (len(x), 2)),
-        ]
-        kernel = kind(self.equations, names, self._fixed_shapes, _METHOD, self.max_step)
-        return run_points(kernel, kernels.Row(*columns), len(x), self.usage, 1)[:2]
+        numbers, at, days = (np.empty((count, n)) for n in (len(held), size + len(varied), 2))
+        at[:, :size], days[:] = x, span
+        for table, names in (numbers, held), (at[:, size:], varied):
+            for i, name in enumerate(names):
+                table[:, i] = values[name]
+        row: list[Tree] = [self._arrays_row, numbers, at, direction, days]
+        began = time.perf_counter()
+        with brief(self.seconds.get((kind, count), np.inf) < _BRIEF):
+            found = run_points(kernel, kernels.Row(*row), count, self.usage, 1)[:2]
+        self.seconds[kind, count] = time.perf_counter() - began
+        return found
 
     def initial(self, value: float) -> np.ndarray:
         zeros = np.zeros((1, len(self.names)))
@@ -298,7 +313,7 @@ class Problem:
         sizes = self.amplitudes(u)
         weighted = self.laws * (sizes + _LAST_RESORT * (sizes.max() or 1))
         weighted /= np.abs(weighted).max(axis=1, keepdims=True)
-        return scipy.linalg.qr(weighted, mode="r", pivoting=True)[1][: len(self.laws)]
+        return lapack.dgeqp3(weighted)[1][: len(self.laws)] - 1  # QR with pivoting, counting from 1
 
     def linearise(self, u: np.ndarray, logarithmic: bool = False) -> Linearisation:
         """With `logarithmic`, gaps in an orbit count as ratios, which suits a distant guess."""
@@ -312,28 +327,29 @@ class Problem:
         deep = (x != 0) & (np.abs(x) < NOTHING**0.5)  # where minute values are real
         slopes[~deep[..., None] & (np.abs(slopes) < NOTHING)] = 0
         image[~deep & (np.abs(image) < NOTHING)] = 0
-        absent = empty & ~image.any(axis=0)
-        feeds = np.abs(slopes).max(axis=0) > 0
-        absent &= ~feeds[:, size:].any(axis=1)
-        while (filled := absent & feeds[:, :size][:, ~absent].any(axis=1)).any():
-            absent &= ~filled
+        if (absent := empty & ~image.any(axis=0)).any():
+            feeds = np.abs(slopes).max(axis=0) > 0
+            absent &= ~feeds[:, size:].any(axis=1)
+            while (filled := absent & feeds[:, :size][:, ~absent].any(axis=1)).any():
+                absent &= ~filled
 
-        residual, gain = image, np.ones_like(x)
-        links, here = np.zeros((count, size, count, size)), np.arange(count)
+        residual, gained = image, slopes
+        matrix, here = np.zeros((x.size, x.size + slopes.shape[-1] - size)), np.arange(count)
+        links = matrix[:, : x.size].reshape(count, size, count, size)  # a view
         if self.shoots:
-            target = np.roll(x, -1, axis=0)
-            ratio = (image > 0) & (target > 0) & logarithmic
-            gain = np.where(ratio, target / image, 1)
-            residual = np.where(ratio, -target * np.log(gain), image - target)
-            links[here, :, np.roll(here, -1)] = -np.eye(size)
-        gained = gain[..., None] * slopes
+            target = x[following := (here + 1) % count]
+            residual, links[here, :, following] = image - target, -np.eye(size)
+            if logarithmic:
+                ratio = (image > 0) & (target > 0)
+                gain = np.where(ratio, target / image, 1)
+                residual = np.where(ratio, -target * np.log(gain), residual)
+                gained = gain[..., None] * slopes
         links[here, :, here] = gained[..., :size]
-        matrix = np.hstack([part.reshape(x.size, -1) for part in (links, gained[..., size:])])
-        residual = residual.flatten()
-        # A conserved total makes one equation redundant. In its place, the total is fixed.
-        rows = x.size - size + self.pivots(u)
-        residual[rows], matrix[rows] = self.laws @ (x[0] - initial), 0
-        matrix[rows, :size], matrix[rows, x.size :] = self.laws, -self.laws @ initial_slopes
+        matrix[:, x.size :], residual = gained[..., size:].reshape(x.size, -1), residual.flatten()
+        if len(self.laws):  # each total makes one equation redundant, and is fixed in its place
+            rows = x.size - size + self.pivots(u)
+            residual[rows], matrix[rows] = self.laws @ (x[0] - initial), 0
+            matrix[rows, :size], matrix[rows, x.size :] = self.laws, -self.laws @ initial_slopes
         return Linearisation(residual, matrix, slopes[..., :size], absent)
 
     def images(self, u: np.ndarray) -> Images:
@@ -341,18 +357,18 @@ class Problem:
         count, size = x.shape
         # The solver judges a derivative against its state, so each direction has a natural size.
         # Where a state is zero, it allows an error in proportion to the other states.
-        lengths = self.nodes(self.scales(u, self.floor))
-        lengths = np.where(self.amplitudes(u) > 0, lengths, lengths.max())
+        scales = self.nodes(self.scales(u, self.floor))
         # A kink in the equations is a jump in this derivative, too sharp for full accuracy.
         nudges = _NUDGE * np.array([parameter.width for parameter in self.free])
-        lengths = np.column_stack([lengths, np.tile(nudges, (count, 1))])
-        each = lengths.shape[1]
+        lengths = np.empty((count, each := size + len(nudges)))
+        lengths[:, :size] = np.where(x.any(axis=0), scales, scales.max())
+        lengths[:, size:] = nudges
         (values, slopes), status = self.run(
             kernels.Segment if self.shoots else kernels.Field,
-            np.repeat(x, each, axis=0),
+            x.repeat(each, axis=0),
             u[-1],
             (lengths[..., None] * np.eye(each)).reshape(-1, each),
-            np.repeat(self.spans_of(u), each, axis=0),
+            self.spans_of(u).repeat(each, axis=0) if self.shoots else 0.0,
             u[-2] if len(nudges) > 1 else None,
         )
         if status.any():

@@ -4,7 +4,7 @@ They come from LAPACK, after orthogonal iteration where one multiplier would swa
 that a conservation law or a shift in time holds neutral are projected out first.
 """
 
-from functools import reduce
+from functools import cache, lru_cache, reduce
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -78,7 +78,7 @@ def _spectrum(
     blocks = blocks * sizes[:, None, :] / np.roll(sizes, -1, axis=0)[:, :, None]
     exponents, noise = np.zeros(len(kept), complex), np.full(len(kept), _ORBIT_NOISE)
     groups, listed = np.zeros((len(kept), size), bool), np.ones(len(kept), bool)
-    families = irreducible_blocks(blocks.any(axis=0))
+    families = _families(blocks.any(axis=0).tobytes(), len(kept))
     parts = [blocks[:, members[:, None], members] for members in families]
     if flow is not None:
         flows = [(flow[:, kept] / sizes)[:, members] for members in families]
@@ -111,6 +111,12 @@ def _spectrum(
     return Spectrum(exponents[order], noise[order], groups[order])
 
 
+@lru_cache(16)
+def _families(pattern: bytes, size: int) -> list[np.ndarray]:
+    """A branch has one pattern nearly all along."""
+    return irreducible_blocks(np.frombuffer(pattern, bool).reshape(size, size))
+
+
 def _source_of_cycle(parts: list[np.ndarray], flows: list[np.ndarray]) -> int:
     """The block that oscillates by itself: its segments carry the flow from node to node."""
     misses = np.full(len(parts), np.inf)
@@ -138,6 +144,7 @@ def _is_drowned(factors: np.ndarray, errors: np.ndarray) -> bool:
     return bool(np.any((gains < errors[:, None]).any(axis=0) & (bounds > _MATTERS)))
 
 
+@cache
 def _any_basis(size: int) -> np.ndarray:
     """An orthogonal one that lies along no mode."""
     return np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
