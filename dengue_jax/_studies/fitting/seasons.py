@@ -57,7 +57,8 @@ class Cut:
         """For each row, the date on which its season begins."""
         rows = reports.rows
         if isinstance(self.start, str):
-            cuts = rows["region"].map({name: _quietest(x) for name, x in _by_region(reports)})
+            regions = _counted(reports).groupby("region")
+            cuts = rows["region"].map({name: _quietest(x) for name, x in regions})
         else:
             cuts = pd.Series(self.start or NEW_YEAR, rows.index)
         year, day = reporting_year(rows), {"month": cuts.dt.month, "day": cuts.dt.day}
@@ -83,10 +84,9 @@ def _checked_start(given: object) -> pd.Timestamp | str | None:
     )
 
 
-def _by_region(reports: Reports) -> "pd.api.typing.DataFrameGroupBy":
+def _counted(reports: Reports) -> pd.DataFrame:
     """The counts that may be looked at: those of the first column that are not held out."""
-    count = reports.values.iloc[:, 0].mask(reports.held_out)
-    return reports.rows.assign(count=count).groupby("region")
+    return reports.rows.assign(count=reports.values.iloc[:, 0].mask(reports.held_out))
 
 
 def _profile(rows: pd.DataFrame) -> np.ndarray:
@@ -107,12 +107,8 @@ def _profile(rows: pd.DataFrame) -> np.ndarray:
     return smooth[0] / np.where(seen > 0, smooth[1], np.nan)
 
 
-def _is_one_season(rows: pd.DataFrame) -> bool:
-    return rows["end"].max() - rows["start"].min() < _ONE_SEASON
-
-
 def _quietest(rows: pd.DataFrame) -> pd.Timestamp:
-    if _is_one_season(rows):  # which any cut would only split
+    if rows["end"].max() - rows["start"].min() < _ONE_SEASON:  # which any cut would only split
         first = rows["start"].min()
         return NEW_YEAR.replace(month=first.month, day=min(first.day, 28 + 3 * (first.month != 2)))
     # A part of the year that is never reported is the best of all places to cut.
@@ -122,24 +118,24 @@ def _quietest(rows: pd.DataFrame) -> pd.Timestamp:
 
 def warn_of_cut_seasons(reports: Reports) -> None:
     """For a fit by calendar year."""
-    if cut := [name for name, rows in _by_region(reports) if _spans_new_year(rows)]:
+    rows = _counted(reports).dropna(subset="count")
+    regions, middles = rows.groupby("region"), middle(rows)
+    is_short = regions["end"].max() - regions["start"].min() < _ONE_SEASON
+    has_two_years = middles.dt.year.groupby(rows["region"]).nunique() > 1
+    spans = regions["count"].any() & is_short & has_two_years
+    december, january = (
+        rows["count"].where(middles.dt.month == x).groupby(rows["region"]).mean() for x in (12, 1)
+    )
+    on_both_sides = np.minimum(december, january) > regions["count"].mean() / _SEASONAL
+    for name in spans.index[on_both_sides & ~spans]:
+        rate = _profile(regions.get_group(name)) ** 2
+        spans[name] = rate[0] > max(np.nanmean(rate), _SEASONAL * np.nanmin(rate))
+    if cut := spans.index[spans].tolist():
         warn(
             f"The season spans the new year in {listing(cut, 5)}, so a fit by calendar year cuts "
             "it in two. Pass season_start='auto' (--season-start auto) or a date in the quiet "
             "season, or season_start='01-01' to keep the calendar years."
         )
-
-
-def _spans_new_year(rows: pd.DataFrame) -> bool:
-    rows = rows.dropna(subset="count")
-    if not rows["count"].any():
-        return False
-    if _is_one_season(rows) and reporting_year(rows).nunique() > 1:
-        return True
-    rate = _profile(rows) ** 2
-    months = rows["count"].groupby(middle(rows).dt.month).mean().reindex([12, 1])
-    on_both_sides = (months > rows["count"].mean() / _SEASONAL).all()
-    return bool(on_both_sides and rate[0] > max(np.nanmean(rate), _SEASONAL * np.nanmin(rate)))
 
 
 _MOST_CELLS = 20_000_000  # series times periods; the results hold several arrays of this size
