@@ -332,8 +332,13 @@ def _derivatives(
         moved = {name: values[name] + jnp.tensordot(step[1:], x, 1) for name, x in changes.items()}
         return -likelihood.log_density(reported, expected + step[0], {**values, **moved})
 
+    def slopes(step: Array) -> tuple[Array, tuple[Array, Array]]:
+        """With the lower orders, so that the density is compiled once for all three."""
+        first, here = jax.jacfwd(lambda x: (cost(x),) * 2, has_aux=True)(step)
+        return first, (here, first)
+
     zero = jnp.zeros(1 + max(map(len, changes.values()), default=0))
-    here, first, second = cost(zero), jax.jacfwd(cost)(zero), jax.jacfwd(jax.jacfwd(cost))(zero)
+    second, (here, first) = jax.jacfwd(slopes, has_aux=True)(zero)
     if likelihood.family:
         trials = likelihood.trials(values)
         perfect = reported / jnp.where(trials > 0, trials, 1)

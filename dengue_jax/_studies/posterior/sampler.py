@@ -11,6 +11,7 @@ so that any number of chains, each at its own pace, share one batch of solves.
 import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -85,8 +86,12 @@ class Mixture:
         roots = np.linalg.cholesky(covariances + np.diag(_RIDGE * spread**2))
         return cls(totals[:, 0] / totals.sum(), means, roots)
 
+    @cached_property
+    def _inverses(self) -> np.ndarray:
+        return np.linalg.inv(self.roots)
+
     def _standardised(self, points: np.ndarray) -> np.ndarray:
-        return np.linalg.inv(self.roots) @ (points.T - self.means[:, :, None])
+        return self._inverses @ (points.T - self.means[:, :, None])
 
     def _log_parts(self, points: np.ndarray) -> np.ndarray:
         squares = (self._standardised(points) ** 2).sum(1)
