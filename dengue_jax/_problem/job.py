@@ -92,6 +92,7 @@ class Job:
         swept = {name: x for name, x in swept.items() if not is_position(name)}
         swept |= self.labelled.taken()
         self.swept, self.settings = tuple(swept), settings
+        self._swept_shapes = {name: np.shape(x)[1:] for name, x in swept.items()}
         self.dtype, self.times, self.limits = settings.dtype, settings.times, settings.limits
         equations = equations_of(self.model.with_series_as_inputs(), self.dtype)
         requests = parse_requests(equations, settings.outputs)
@@ -254,9 +255,9 @@ class Job:
         return Finished(function, function.method, self.dtype)
 
     def _mapped(self, function: object, *, for_odes: bool = False) -> Mapped:
-        columns = {name: np.zeros(1) for name in self.swept}
+        shapes = self._swept_shapes | {name: x.shape for name, x in self.labelled.cubes.items()}
         # Two rows, since one would be taken for an array that all points share.
-        columns |= {name: np.zeros((2, *x.shape)) for name, x in self.labelled.cubes.items()}
+        columns = {name: np.zeros((2, *shape)) for name, shape in shapes.items()}
         return traced(function, self.inputs(columns, for_odes=for_odes), self.dtype).mapped
 
     def traced(self) -> Mapped:
