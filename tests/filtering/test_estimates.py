@@ -43,9 +43,12 @@ def test_the_walk_alone_recovers_a_parameter_from_a_simulation():
     run = dj.simulate(household, days=600, save_every=2, outputs="cases", solver="binomial", dt=1)
     counts = np.random.default_rng(0).poisson(run["cases"].values[0, 1:])
     cases = pd.DataFrame({"time": run["time"][1:], "cases": counts})
-    options = FEW | {"particles": 200, "iterations": 10, "intervals": None}
+    options = FEW | {"particles": 400, "iterations": 10, "intervals": None}
     fit = dj.fit(household, cases, free={"beta": (0.2, 2)}, **options)
-    assert fit["beta"].item() == pytest.approx(0.6, abs=0.08) and fit["beta_low"].isnull()
+    logs = {beta: forward(beta, counts)[0].sum() for beta in BETAS[15:31]}  # from 0.5 to 0.8
+    best = max(logs, key=logs.get)
+    assert 2 * (logs[best] - forward(0.6, counts)[0].sum()) < stats.chi2.ppf(0.95, 1)
+    assert fit["beta"].item() == pytest.approx(best, abs=0.08) and fit["beta_low"].isnull()
 
 
 def test_particle_mcmc_has_the_exact_posterior_and_evidence():
