@@ -14,6 +14,26 @@ def field(f, start, period=None, **params):
     )
 
 
+def family(names, **members):
+    """Fields that are one model, and so share kernels. It gives the arguments to follow one.
+
+    Each member takes the parameter `a` and the state, and gives the slopes.
+    """
+
+    def slopes(t, y, p):
+        each = [jnp.array(f(p.a, *(y[x] for x in names))).reshape(-1) for f in members.values()]
+        chosen = jnp.select([p.member == i for i in range(len(each))], each)
+        return dict(zip(names, chosen, strict=True))
+
+    model = field(slopes, dict.fromkeys(names, 0.0), member=0)
+
+    def arguments(member, **initial):
+        params = {"member": list(members).index(member)}
+        return {"model": model, "name": "a", "params": params, "initial": initial}
+
+    return arguments
+
+
 def events(result, kind=None):
     pairs = zip(result.event_kind.values, result.event_value.values, strict=True)
     return [(k, v) for k, v in pairs] if kind is None else [v for k, v in pairs if k == kind]
@@ -70,6 +90,25 @@ lorenz = field(
         "z": y.x * y.y - 8 / 3 * y.z,
     },
     {"x": 1.0, "y": 1.0, "z": 1.0},
+)
+
+
+def squared_incidence(a, s, i):
+    return 0.02 * (1 - s - i) - a * s * i**2, a * s * i**2 - 0.2 * i
+
+
+def _briefly_unstable(a, x, y):
+    growth = 1e-6 - (a - 0.3) ** 2
+    return growth * x - y, x + growth * y
+
+
+planar = family(
+    "xy",
+    saddle=lambda a, x, y: (y, x - 1 + a * y),
+    briefly_unstable=_briefly_unstable,
+    sir=lambda a, s, i: (4e-5 * (1e7 - s) - a * s * i / 1e7, a * s * i / 1e7 - 0.1 * i),
+    squared_incidence=squared_incidence,
+    brusselator=lambda a, x, y: (1 - (a + 1) * x + x**2 * y, a * x - x**2 * y),
 )
 
 

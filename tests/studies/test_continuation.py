@@ -4,11 +4,19 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
-from studies.bifurcating import cubic, events, field, lorenz, treated, treated_beta
+from studies.bifurcating import cubic, events, family, field, lorenz, planar, treated, treated_beta
 
 import dengue_jax as dj
 
 FOLD = 2 / 27**0.5  # of a + x - x^3
+scalar = family(
+    "x",
+    crossing=lambda a, x: (x - jnp.sin(a)) * (a - 0.3 - x + jnp.sin(a)),
+    loop=lambda a, x: x * (1 - x**2 - a**2),
+    hyperbola=lambda a, x: 1 - a * x,
+    root=lambda a, x: jnp.sqrt(a) - x,
+    restless=lambda a, x: 1 + x**2,
+)
 
 
 @pytest.mark.parametrize(
@@ -196,57 +204,40 @@ def test_lorenz_pitchfork_and_twin_hopf_points_are_each_listed_once(bounds):
 
 
 def test_neutral_saddle_is_not_a_hopf_point():
-    saddle = field(lambda t, y, p: {"x": y.v, "v": y.x - 1 + p.a * y.v}, {"x": 0.1, "v": 0.0})
-    result = dj.continuation(saddle, "a", (-1, 1))
+    result = dj.continuation(**planar("saddle", x=0.1, y=0), bounds=(-1, 1))
     assert events(result) == []
     np.testing.assert_allclose(result.eigenvalues.sum("mode").real, result.a, atol=1e-12)
 
 
 def test_two_hopf_points_closer_than_a_step():
-    def f(t, y, p):
-        growth = 1e-6 - (p.a - 0.3) ** 2
-        return {"u": growth * y.u - y.v, "v": y.u + growth * y.v}
-
-    result = dj.continuation(field(f, {"u": 0.1, "v": 0.0}), "a", (-1, 1))
+    result = dj.continuation(**planar("briefly_unstable", x=0.1, y=0), bounds=(-1, 1))
     assert events(result) == [("hopf", pytest.approx(a, abs=1e-10)) for a in (0.299, 0.301)]
 
 
 def test_curved_branches_that_cross():
-    def f(t, y, p):
-        return {"x": (y.x - jnp.sin(p.a)) * (p.a - 0.3 - y.x + jnp.sin(p.a))}
-
-    result = dj.continuation(field(f, {"x": 0.5}), "a", (-1, 1))
+    result = dj.continuation(**scalar("crossing", x=0.5), bounds=(-1, 1))
     assert events(result) == [("branch_point", pytest.approx(0.3, abs=1e-8))]
     assert (abs(result.a) == 1).sum() == 4
 
 
 def test_endemic_start_of_a_vector_field_with_no_infected_compartments():
-    def f(t, y, p):
-        cases = p.a * y.S * y.I / 1e7
-        return {"S": 4e-5 * (1e7 - y.S) - cases, "I": cases - 0.1 * y.I}
-
-    result = dj.continuation(field(f, {"S": 1e7, "I": 1.0}), "a", (0.5, 0.01))
+    result = dj.continuation(**planar("sir", x=1e7, y=1), bounds=(0.5, 0.01))
     assert events(result) == [("branch_point", pytest.approx(0.1, rel=1e-12))]
     assert result.event_direction.item() == "forward"
     assert result.sizes["branch"] == 2
 
 
 def test_closed_loops_end():
-    model = field(lambda t, y, p: {"x": y.x * (1 - y.x**2 - p.a**2)}, {"x": 0.1})
-    result = dj.continuation(model, "a", (-2, 2))
+    result = dj.continuation(**scalar("loop", x=0.1), bounds=(-2, 2))
     assert events(result) == [("branch_point", pytest.approx(a)) for a in (-1, 1)]
     assert result.sizes["branch"] == 2
     assert "closes on itself" in result.branch_end.values[1]
 
 
-@pytest.mark.parametrize(
-    ("slope", "why"),
-    [(lambda a, x: 1 - a * x, "grows without bound"), (lambda a, x: jnp.sqrt(a) - x, "NaN")],
-)
-def test_lost_branch_is_reported_and_kept(slope, why):
-    model = field(lambda t, y, p: {"x": slope(p.a, y.x)}, {"x": 0.5})
+@pytest.mark.parametrize(("member", "why"), [("hyperbola", "grows without bound"), ("root", "NaN")])
+def test_lost_branch_is_reported_and_kept(member, why):
     with pytest.warns(dj.DengueJaxWarning, match=rf"at a = \S+e-\d\d it was lost: .*{why}"):
-        result = dj.continuation(model, "a", (1, -1))
+        result = dj.continuation(**scalar(member, x=0.5), bounds=(1, -1))
     assert result.branch_lost.item()
     assert why in result.branch_end.item()
     assert result.a.max() == 1
@@ -278,10 +269,7 @@ def test_lost_branch_is_reported_and_kept(slope, why):
         ),
         ({"model": field(lambda t, y, p: {"x": t - y.x}, {"x": 0}), "name": "a"}, "no period"),
         ({"model": field(lambda t, y, p: {"step": -y.step}, {"step": 0}), "name": "a"}, "Rename"),
-        (
-            {"model": field(lambda t, y, p: {"x": 1 + y.x**2}, {"x": 0}), "name": "a"},
-            "No equilibrium",
-        ),
+        (scalar("restless", x=0), "No equilibrium"),
     ],
 )
 def test_bad_input(arguments, message):

@@ -10,7 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 from problems import ROOT
 from scipy.integrate import solve_ivp
-from studies.bifurcating import TURN, events, field, rings, wobbling
+from studies.bifurcating import TURN, events, field, planar, rings, squared_incidence, wobbling
 
 import dengue_jax as dj
 
@@ -133,13 +133,10 @@ def test_a_fold_is_told_from_a_doubling_right_beside_it():
 
 
 def test_multipliers_near_a_homoclinic_orbit_follow_liouvilles_formula():
-    def slopes(s, i, a):
-        return {"S": 0.02 * (1 - s - i) - a * s * i**2, "I": a * s * i**2 - 0.2 * i}
-
-    model = field(lambda t, y, p: slopes(y.S, y.I, p.a), {"S": 0.8, "I": 0.1})
+    model = planar("squared_incidence", x=0.8, y=0.1)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*the parameter hardly moves")
-        result = dj.continuation(model, "a", (30, 1), cycles=True, guess={"S": 0.1, "I": 0.08})
+        result = dj.continuation(**model, bounds=(30, 1), cycles=True, guess={"x": 0.1, "y": 0.08})
     assert "period_doubling" not in result.event_kind  # which no flow in a plane can have
     (cycle,) = cycles_of(result)
     assert "period grows without bound" in cycle.branch_end.item()
@@ -147,20 +144,17 @@ def test_multipliers_near_a_homoclinic_orbit_follow_liouvilles_formula():
     a = long.a.item()
 
     def with_divergence(t, y):
-        return [*slopes(*y[:2], a).values(), a * y[1] * (2 * y[0] - y[1]) - 0.22]
+        return [*squared_incidence(a, *y[:2]), a * y[1] * (2 * y[0] - y[1]) - 0.22]
 
-    start, span = [long.S.item(), long.I.item(), 0], (0, long.period.item())
+    start, span = [long.x.item(), long.y.item(), 0], (0, long.period.item())
     run = solve_ivp(with_divergence, span, start, "DOP853", rtol=1e-13, atol=1e-15)
     assert np.log(long.multipliers.real.values[1]) == pytest.approx(run.y[2, -1], abs=0.05)
 
 
 def test_a_cycle_with_a_spike_is_known_again():
-    def brusselator(t, y, p):
-        return {"x": 1 - (p.a + 1) * y.x + y.x**2 * y.y, "y": p.a * y.x - y.x**2 * y.y}
-
-    model = field(brusselator, {"x": 1.0, "y": 1.0})
+    model = planar("brusselator", x=1, y=1)
     for options in ({}, {"at": 7.3}):
-        assert len(cycles_of(dj.continuation(model, "a", (1, 9), cycles=True, **options))) == 1
+        assert len(cycles_of(dj.continuation(**model, bounds=(1, 9), cycles=True, **options))) == 1
 
 
 def test_two_strains(tmp_path, monkeypatch):

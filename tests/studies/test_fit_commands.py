@@ -1,8 +1,8 @@
 """dengue-jax fit, and the scripts that fit every province."""
 
+import importlib
 import json
 import runpy
-import subprocess
 import sys
 
 import numpy as np
@@ -161,9 +161,12 @@ def test_the_seasonal_average_of_the_curves_script_never_sees_held_out_years():
     assert scores(fit).loc["Chiang Mai"].to_dict() == {"model": 5, "seasonal average": 30}
 
 
-def test_the_benchmark_finds_fits_as_good_as_scipys(tmp_path):
-    script = ROOT / "benchmarks" / "fitting.py"
-    subprocess.run([sys.executable, script, "--simulated", "4", "--sample", "2"], check=True)
+def test_the_benchmark_finds_fits_as_good_as_scipys(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")  # where SciPy's worker looks for it too
+    monkeypatch.setattr("dask.system.CPU_COUNT", 1)
+    monkeypatch.setenv("DENGUE_JAX_CACHE", "off")  # as the script does, but undone afterwards
+    monkeypatch.setattr(sys, "argv", ["", "--simulated", "4", "--sample", "2"])
+    importlib.import_module("fitting").main()
     report = json.loads((tmp_path / "results" / "bench" / "fitting.json").read_text())
     assert report["dengue_jax"]["series"] == 4
     assert report["scipy"]["sample_better_fits"] == 0

@@ -25,7 +25,7 @@ def counts(times, beta=0.3, people=1e4, start=0):
     def field(t, y):
         return [-beta * y[0] * y[1] / people, (beta * y[0] / people - 0.2) * y[1]]
 
-    run = solve_ivp(field, (0, 200), [people - 10, 10], dense_output=True, rtol=1e-9, atol=1e-9)
+    run = solve_ivp(field, (0, 210), [people - 10, 10], dense_output=True, rtol=1e-9, atol=1e-9)
     return -np.diff(run.sol(np.maximum(times - start, 0))[0])
 
 
@@ -37,9 +37,10 @@ def beta(cases, model=None, **options):
     return dj.fit(model or sir(), cases, free={"beta": (0.1, 1)}, **options)["beta"].item()
 
 
-@pytest.mark.parametrize("absent", [[4, 5, 9], [0, 1, 2], [24], [7, 8, 9, 10, 11]])
+@pytest.mark.parametrize("absent", [[4, 5, 9], [0, 1, 2], [23], [7, 8, 9, 10, 11]])
 def test_rows_that_are_absent_are_told_from_a_long_period(absent):
-    table = weekly().drop(index=absent)
+    weeks = 7.0 * np.arange(25 + len(absent))  # as many rows are left of each, for the same kernels
+    table = pd.DataFrame({"time": weeks[1:], "cases": counts(weeks)}).drop(index=absent)
     with pytest.warns(dj.DengueJaxWarning, match=r"\(absent\)"):
         assert beta(table) == pytest.approx(0.3, rel=1e-4)
     assert beta(table.assign(start=table["time"] - 7)) == pytest.approx(0.3, rel=1e-4)
