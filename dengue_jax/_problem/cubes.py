@@ -146,10 +146,12 @@ def _scheduler(part: xr.Variable) -> dict[str, Any]:
     """It is read where it is needed, unless it is already in the memory of a cluster."""
     if part.chunks is None:
         return {}
+    import dask
+
     layers = part.data.dask.layers.values()
     tasks = (next(iter(x.values()), None) for x in layers if x.is_materialized())
     is_held = any(type(x).__name__ == "Future" for x in tasks)
-    return {} if is_held else {"scheduler": "synchronous"}
+    return {} if is_held else {"scheduler": dask.get}  # an older dask warns of one given by name
 
 
 def _in_c_order(numbers: np.ndarray, rank: int) -> np.ndarray:

@@ -39,7 +39,9 @@ def test_the_hubs_table_goes_past_the_last_report(ahead):
         "reference_date target horizon location target_end_date output_type output_type_id value"
     )
     assert list(table) == layout.split() and len(table) == 2 * 2 * 3 * 7
-    last = table.query("location == 'north' and reference_date == '2020-01-21' and horizon == 3")
+    last = table[table["reference_date"] == ORIGINS[1]].query(
+        "location == 'north' and horizon == 3"
+    )
     assert (last["target_end_date"] == "2020-01-26").all() and last["value"].is_monotonic_increasing
 
 

@@ -41,7 +41,7 @@ def test_a_run_begins_on_its_day(start, solver):
 )
 def test_a_date_counts_from_the_new_year(date):
     run = dj.simulate(seasonal, start=date, days=30, burn_in=5, outputs=OUTPUTS)
-    assert run.indexes["time"].equals(pd.date_range("2024-05-06", "2024-05-31"))
+    assert list(run.indexes["time"]) == list(pd.date_range("2024-05-06", "2024-05-31"))
     np.testing.assert_allclose(run.W, filled(121, np.arange(126, 152)), rtol=1e-6)
     assert run.day_zero == "2024-01-01"
 
@@ -56,7 +56,7 @@ def test_dated_series_keep_to_their_dates(tmp_path):
     options = {"start": dates[0], "days": 3, "t_eval": dates, "outputs": ["inflow", "peak_day_W"]}
     for _ in range(2):
         ds = dj.sweep(model, {"initial_W": [0]}, store=tmp_path / "dated.zarr", **options)
-    assert ds.indexes["time"].equals(dates)
+    assert list(ds.indexes["time"]) == list(dates)
     np.testing.assert_allclose(ds.inflow[0, 1:], rain[dates[:3]] + [1000, 2000, 3000])
     assert (
         pd.Timestamp(ds.peak_day_W.day_zero) + pd.Timedelta(days=ds.peak_day_W.values[0])
