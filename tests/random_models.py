@@ -303,7 +303,7 @@ class Mixture:
 
         def slopes(t, flat, begin, end):
             y = named(t := np.float64(min(max(t, begin + 1e-11), end - 1e-11)), flat)
-            force, recovery, doses = self.rates(t, y, p, np)
+            force, recovery, doses = self.rates(t, y | {"C": np.where(past, np.inf, 0)}, p, np)
             new, ill, well = force * y["S"], self.incubation * y["E"], recovery * y["I"]
             immune = doses * y["S"] - 0.005 * y["R"]
             return np.ravel([-new - immune, new - ill, ill - well, well + immune, new, y["I"]])
@@ -318,7 +318,12 @@ class Mixture:
         def excess(t, flat, *_):
             return named(t, flat)["I"].sum() - p["capacity"]
 
-        alarm.terminal, alarm.direction = True, 1
+        def switch(t, flat, *_):
+            """It is held between roots, since LSODA may crawl for ever once it has met a jump."""
+            return np.where(past, -1, named(t, flat)["C"] - p["level"]).max()
+
+        alarm.terminal, alarm.direction, switch.terminal = True, 1, True
+        past = np.full(self.shape, "switch" not in self.has)  # cumulative cases only rise
         rounds = set(range(30, DAYS, 45) if "events" in self.has else ())
         stops = {p["day"], p["day"] + p["width"], *self.knots, *range(50, DAYS + 1, 50), *rounds}
         stops |= {*SAVED, 20, *(2 * p["day"] + np.arange(-3, 4)), *range(12, DAYS, 100)}
@@ -330,7 +335,7 @@ class Mixture:
             "rtol": 1e-11,
             "atol": 1e-20,
             "dense_output": extremes,
-            "events": (alarm, excess),
+            "events": (alarm, excess, switch),
         }
         times, samples, saved, onsets = [], [], [], [0] * int(excess(0, flat) > 0)
         for stop in sorted(stops):
@@ -347,8 +352,10 @@ class Mixture:
                     times.append(np.r_[coarse, dense.ravel()])
                     samples.append(run.sol(times[-1]).reshape(6, *self.shape, -1))
                 onsets += list(run.t_events[1])
-                if run.status == 1:
+                if run.t_events[0].size:
                     flat, left = isolated(flat), left - 1
+                if run.t_events[2].size:
+                    past |= named(t, flat)["C"] > p["level"] - 1e-13
             flat = isolated(flat) if stop in rounds else flat
             saved += [named(t, flat)] * (stop in SAVED)
         last, counts = saved[-1], np.array([y["C"] for y in saved])
