@@ -184,11 +184,11 @@ def vmapped_diffrax(key, cores, tile=256, device=None, dtype="float64"):
     return run
 
 
-def numba_dopri(key, cores):
+def numba_dopri(key, cores, atol=None):
     import numba
 
     work = WORKS[key]
-    form, times, floor = work.form, times_of(work), work.atol
+    form, times, floor = work.form, times_of(work), atol or work.atol
     field = form.with_loops or Source.function(form, in_place=True)
     f = numba.njit(field, fastmath=True, inline="always", error_model="numpy")
     size, state, pieces = form.states, form.state, np.reshape(work.pieces, (-1, 2))

@@ -99,7 +99,8 @@ def entries(key, store, only_fastest):
                 ORDERS,
                 27_000 if work.daily else 1000,
             )
-        yield peer("Numba", "Dopri5", peers.numba_dopri(key, CORES))
+        for atol in filter(None, (work.atol, work.other_atol)):
+            yield peer("Numba", f"Dopri5, atol {atol:g} rtol", peers.numba_dopri(key, CORES, atol))
     if only_fastest and not work.stiff:
         return
     name = f"{OURS} vmap" + ", GPU" * bool(gpus)

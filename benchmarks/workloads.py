@@ -301,6 +301,7 @@ class Work:
     is_smooth: bool = True  # between those
     is_for_cards: bool = False  # it has no peer on a processor, so only gpu.py times it
     atol: float = 1e-6  # times rtol, for peers: what a careful user would give
+    other_atol: float | None = None  # Numba is timed with both, where neither is always faster
 
     def grid(self, points):
         """About this many points, equally fine along each axis."""
@@ -464,7 +465,8 @@ WORKS = {
         Form(published.thermal, thermal_start),
         finest=49,
         is_smooth=False,
-        atol=1e-100,
+        atol=1e-100,  # or a trough goes negative, unless rtol is very tight
+        other_atol=1e-6,
     ),
     "o": Work(
         "the same, between its clips",
