@@ -38,7 +38,8 @@ def axis_order(points: Points, costs: Costs) -> tuple[int, ...] | None:
     index = np.stack(
         [firsts, *(np.where(np.arange(len(shape)) == i, others, firsts) for i in axes)]
     )
-    spent = costs(points.take(np.ravel_multi_index(tuple(index.reshape(-1, len(shape)).T), shape)))
+    flat = np.ravel_multi_index(tuple(index.reshape(-1, len(shape)).T), points.shape)
+    spent = costs(points.take(np.asarray(flat)))
     first, *moved = spent.reshape(-1, pairs)
     if spent.mean() < _CHEAP:
         return None

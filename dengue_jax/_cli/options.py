@@ -358,5 +358,6 @@ def _axis(
         raise InputError(f"--vary {name}: both ends must be finite numbers; got {text!r}.")
     if text.endswith(":log") and first * last <= 0:
         raise InputError(f"--vary {name}: a log range cannot reach or cross zero.")
-    spaced: Callable[..., np.ndarray] = np.geomspace if text.endswith(":log") else np.linspace
-    return int(count), partial(spaced, first, last, int(count))
+    if text.endswith(":log"):
+        return int(count), partial(np.geomspace, first, last, int(count))
+    return int(count), partial(np.linspace, first, last, int(count))

@@ -148,7 +148,7 @@ def stored_type(dtype: np.dtype) -> str:
 
 def _literal(value: np.generic) -> str:
     dtype = value.dtype
-    if dtype.kind == "f" and np.isfinite(value):
+    if dtype.kind == "f" and np.isfinite(float(value.item())):
         return f"({float(value.item()).hex()}{'f' * (dtype.itemsize == 4)})"
     bits = f"{int(value.view(f'u{dtype.itemsize}')):#x}{'UL' if dtype.itemsize == 8 else 'U'}"
     if dtype.kind == "f":

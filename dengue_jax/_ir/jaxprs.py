@@ -169,7 +169,7 @@ def _broadcast(
     x: np.ndarray, *, shape: Axes, broadcast_dimensions: Axes, **_: object
 ) -> np.ndarray:
     added = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
-    ordered = x.transpose(np.argsort(broadcast_dimensions)) if x.ndim > 1 else x
+    ordered = x.transpose(np.argsort(broadcast_dimensions).tolist()) if x.ndim > 1 else x
     return np.broadcast_to(np.expand_dims(ordered, added), shape)
 
 

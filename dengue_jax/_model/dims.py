@@ -219,7 +219,7 @@ def by_label(what: str, value: object, dims: Dims, labels: Labels) -> object:
                 f"{what} has shape {array.shape}, which does not fit {in_words(dims, labels)}."
             )
     missing = tuple(slot for slot in range(len(dims)) if slot not in slots)
-    return np.expand_dims(numbers.transpose(np.argsort(slots)), missing)
+    return np.expand_dims(numbers.transpose(np.argsort(slots).tolist()), missing)
 
 
 def position_of(dim: str) -> str:

@@ -270,7 +270,7 @@ def _grouped(equations: Equations, runs: Columns, verdicts: np.ndarray) -> np.nd
     """For each run the number of its attractor, by falling share; -1 for a failed run."""
     groups, periods = np.full(len(verdicts), -1), runs["period"]
     while (rest := np.flatnonzero((groups < 0) & ~np.isnan(periods))).size:
-        number, verdict, waiting = groups.max() + 1, verdicts[rest[0]], [rest[0]]
+        number, verdict, waiting = groups.max() + 1, verdicts[rest[0]], rest[:1].tolist()
         rest = rest[1:][(periods[rest[1:]] == periods[rest[0]]) & (verdicts[rest[1:]] == verdict)]
         groups[waiting] = number
         while waiting and rest.size:

@@ -304,7 +304,7 @@ def series_index(
         grid = bool(across) and not any(stamp.day for stamp in across)
         days = stamps if stamps["day"].any() else stamps.assign(day=1)
         dates = to_dates(days, None if grid else place)
-        to_dates(days[filled], lambda at: place(np.flatnonzero(filled)[at]))
+        to_dates(days[filled], lambda at: place(int(np.flatnonzero(filled)[at])))
     else:
         raise InputError(
             f"{table.origin}: {listing(units or table.names)} gives neither dates nor day numbers. "

@@ -173,7 +173,7 @@ class Locator:
         watched = self._of_triggers(
             [self._rules.may_rise(events, i) for i in self._rules.triggered], self._locks & follows
         )
-        watched, turns = watched & step.accepted, are(TURN) & step.accepted
+        watched, turns = watched & step.accepted, step.accepted & are(TURN)
 
         def heights(t: Scalar, y: Array) -> Array:
             found = self._at(self._functions.heights, mode.time(t), y, mode, self._locks & follows)
@@ -222,7 +222,7 @@ class Locator:
         undecided = watched & accepted & self._locks & (jnp.abs(search.ends) < search.noise)
         return Located(step, search.is_resolved, s, events, is_undefined, switched, undecided)
 
-    def _of_triggers(self, flags: list[Array], others: Array | bool) -> Array:
+    def _of_triggers(self, flags: list[Array], others: ArrayLike) -> Array:
         every = jnp.broadcast_to(others, self._locks.shape)
         own = list(map(jnp.broadcast_to, flags, self._triggers.shapes))
         return jnp.concatenate([every[: -self._triggers.size], join(own)]) if own else every

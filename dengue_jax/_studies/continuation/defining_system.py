@@ -67,7 +67,8 @@ class DefiningSystem(Problem):
             rate=speed or seed.exponent.real or 1.0,
         )
         turning = {"hopf": [float(speed > 0)], "torus": [np.cos(speed)]}.get(seed.kind, [])
-        u = np.concatenate([seed.x.ravel(), np.zeros(system._mode_size), turning, seed.values])
+        mode = np.zeros(system._mode_size)
+        u = np.concatenate([seed.x.ravel(), mode, np.array(turning), seed.values])
         u[seed.x.size :][: system._mode_size] = system._first_mode(u)
         return system, u
 

@@ -129,7 +129,7 @@ class Batch:
         self._advance = self._add(Advance, np.arange(size), given.reports, walks | tables, results)
         self._add_samples(tables["records"])
 
-    def _table(self, slots: int, *own: int) -> Table:
+    def _table(self, slots: int | np.integer, *own: int) -> Table:
         return Table((int(slots), self._count, *own))
 
     def _by_turn(self, values: np.ndarray, *own: int) -> Use:

@@ -236,8 +236,8 @@ class IteratedFiltering:
                 best = k * searches + logs[k].argmax()
                 away = offsets(swarms[best], ends[best], wraps)
                 spread = np.maximum(away.std(0), _LAST_WALK)
-                chains[series[k], 0] = _explored(ends[best], spread, wraps, rngs[k])
-                ended[series[k], 0] = _Peak.at(ends[best], is_settled=True)
+                chains[int(series[k]), 0] = _explored(ends[best], spread, wraps, rngs[k])
+                ended[int(series[k]), 0] = _Peak.at(ends[best], is_settled=True)
         if chains:
             ended |= in_step(self._judge, chains, ignore) if with_intervals else {}
             series, peaks = np.array([i for i, _ in chains]), [ended[key] for key in chains]

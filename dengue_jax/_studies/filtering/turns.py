@@ -54,7 +54,7 @@ def turns_of(data: Observations, series: int, origins: np.ndarray, horizon: int)
             source = (last + 1) % 2
             for ahead, k in enumerate(range(last + 1, min(last + 1 + horizon, len(periods)))):
                 target = 2 + ahead % 2
-                yield periods[k], k + 1, *spans[k], source, target, NONE, origin, ahead
+                yield int(periods[k]), k + 1, *spans[k], source, target, NONE, origin, ahead
                 source = target
 
     rows: list[tuple[float, ...]] = [(NONE, 0, *instant(start), 0, 0, NONE, NONE, 0)]

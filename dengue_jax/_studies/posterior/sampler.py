@@ -130,9 +130,9 @@ def differences(
     size = others.shape[1]
     a, b = rng.integers(len(others), size=(2, count))
     lengths = scale * 2.38 / math.sqrt(2 * size) * np.exp(rng.uniform(-1, 0.5, count))
-    lengths = np.where(rng.random(count) < _LEAPS, 1, lengths)[:, None]
+    lengths = np.where(rng.random(count) < _LEAPS, 1, lengths)
     jitter = _JITTER * scale * (others.std(0) + _JITTER) * rng.standard_normal((count, size))
-    return lengths * (others[a] - others[b]) + jitter
+    return lengths[:, None] * (others[a] - others[b]) + jitter
 
 
 _FIRST_DRAWS = 4  # from the prior, for each particle: they are the only look at all of it
@@ -193,7 +193,7 @@ def run_chain(
         return TemperedChain(None, math.nan, False, failed, failed, mover.solves)
     temperature = log_evidence = 0.0
     for _ in range(_MOST_STAGES):
-        wanted = _KEPT * min(size, np.isfinite(particles.likelihood).sum())
+        wanted = _KEPT * min(size, int(np.isfinite(particles.likelihood).sum()))
         rise = largest_power(particles.likelihood, wanted, 1 - temperature)
         temperature = 1.0 if rise == 1 - temperature else temperature + rise
         weights = rise * particles.likelihood
@@ -219,7 +219,7 @@ def largest_power(logs: np.ndarray, wanted: float, most: float = 1.0) -> float:
     """Up to `most`, that to which weights can be raised and leave the effective number `wanted`."""
     below_best = logs[np.isfinite(logs)] - logs[np.isfinite(logs)].max()
 
-    def spare(log_power: np.ndarray) -> float:
+    def spare(log_power: float) -> float:
         return effective(np.exp(log_power) * below_best) - wanted
 
     ends = np.log([np.finfo(float).tiny, most])

@@ -115,12 +115,12 @@ def sobol_indices(
     if not varies.any():
         raise only_noise(output)
 
-    estimates, *resampled = _indices(values[:, varies].reshape(count + 2, n, -1), seed)
-    low, high = np.quantile(resampled, [0.025, 0.975], axis=0)
+    sampled = _indices(values[:, varies].reshape(count + 2, n, -1), seed)
+    low, high = (np.quantile(sampled[1:], end, axis=0) for end in (0.025, 0.975))
     found = {
         f"{order}_order{suffix}": numbers[i]
         for i, order in enumerate(("first", "total"))
-        for suffix, numbers in (("", estimates), ("_low", low), ("_high", high))
+        for suffix, numbers in (("", sampled[0]), ("_low", low), ("_high", high))
     }
     coords = as_xarray(grid_coords(model, cells) | {dim: job.coords[dim] for dim in dims})
     like = xr.DataArray(np.empty(shape), coords, (*cells.axes, *dims))

@@ -100,7 +100,7 @@ _ELEMENTWISE: dict[str, dict[str, Callable[..., int]]] = {
 
 def _broadcast(x: Numbers, shape: Sequence[int], kept: Sequence[int]) -> Numbers:
     added = tuple(axis for axis in range(len(shape)) if axis not in kept)
-    return np.broadcast_to(np.expand_dims(x.transpose(np.argsort(kept)), added), shape)
+    return np.broadcast_to(np.expand_dims(x.transpose(np.argsort(kept).tolist()), added), shape)
 
 
 def _slice(p: Mapping[str, Any], x: Numbers) -> Numbers:
