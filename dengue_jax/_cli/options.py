@@ -160,7 +160,8 @@ def model_from(text: str) -> "Model":
     try:
         names = runpy.run_path(path, run_name="<model file>")
     except Exception as error:
-        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == path]
+        frames = traceback.walk_tb(error.__traceback__)
+        lines = [line for frame, line in frames if frame.f_code.co_filename == path]
         where = f"{path}, line {lines[-1]}" if lines else path
         kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
         raise InputError(f"{where}: {kind}{error}") from error

@@ -110,9 +110,9 @@ def is_users_file(path: str) -> bool:
 
 
 def _place(error: BaseException) -> str:
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames[1:] if is_users_file(frame.filename)]
-    return f" at line {own[-1].lineno} of {Path(own[-1].filename).name}" if own else ""
+    frames = [(x.f_code.co_filename, line) for x, line in traceback.walk_tb(error.__traceback__)]
+    own = [f" at line {line} of {Path(x).name}" for x, line in frames[1:] if is_users_file(x)]
+    return own[-1] if own else ""
 
 
 def place_of(equation: Equation) -> str:
