@@ -148,8 +148,8 @@ def stored_type(dtype: np.dtype) -> str:
 
 def _literal(value: np.generic) -> str:
     dtype = value.dtype
-    if dtype.kind == "f" and np.isfinite(float(value.item())):
-        return f"({float(value.item()).hex()}{'f' * (dtype.itemsize == 4)})"
+    if dtype.kind == "f" and np.isfinite(number := float(value.item())):
+        return f"({number.hex()}{'f' * (dtype.itemsize == 4)})"
     bits = f"{int(value.view(f'u{dtype.itemsize}')):#x}{'UL' if dtype.itemsize == 8 else 'U'}"
     if dtype.kind == "f":
         return f"as_{_type(dtype)}((u{8 * dtype.itemsize}){bits})"

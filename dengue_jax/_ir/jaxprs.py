@@ -165,7 +165,7 @@ def hoisted(function: Callable[[Array], Tree], example: Array) -> Callable[[Arra
     return lambda x: jax.tree.unflatten(structure, walk(jaxpr, [x], later, as_written))
 
 
-def _broadcast(
+def broadcast_in_dim(
     x: np.ndarray, *, shape: Axes, broadcast_dimensions: Axes, **_: object
 ) -> np.ndarray:
     added = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
@@ -179,7 +179,7 @@ def _slice(x: np.ndarray, *, start_indices: Axes, limit_indices: Axes, strides: 
 
 # For NumPy's arrays, which cost no compilation.
 REARRANGING: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": _broadcast,
+    "broadcast_in_dim": broadcast_in_dim,
     "slice": _slice,
     "transpose": lambda x, permutation: x.transpose(permutation),
     "rev": lambda x, dimensions: np.flip(x, dimensions),

@@ -116,11 +116,11 @@ def sobol_indices(
         raise only_noise(output)
 
     sampled = _indices(values[:, varies].reshape(count + 2, n, -1), seed)
-    low, high = (np.quantile(sampled[1:], end, axis=0) for end in (0.025, 0.975))
+    ends: np.ndarray = np.quantile(sampled[1:], [0.025, 0.975], axis=0)
     found = {
         f"{order}_order{suffix}": numbers[i]
         for i, order in enumerate(("first", "total"))
-        for suffix, numbers in (("", sampled[0]), ("_low", low), ("_high", high))
+        for suffix, numbers in (("", sampled[0]), ("_low", ends[0]), ("_high", ends[1]))
     }
     coords = as_xarray(grid_coords(model, cells) | {dim: job.coords[dim] for dim in dims})
     like = xr.DataArray(np.empty(shape), coords, (*cells.axes, *dims))

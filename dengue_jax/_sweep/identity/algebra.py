@@ -15,7 +15,7 @@ from typing import Any, cast
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
-from ..._ir.jaxprs import settled, walk
+from ..._ir.jaxprs import broadcast_in_dim, settled, walk
 from ..._ir.primitives import body_of
 from ..._types import Equation
 from .numbers import PRIME, constants, divide, symbol, unsigned
@@ -98,11 +98,6 @@ _ELEMENTWISE: dict[str, dict[str, Callable[..., int]]] = {
 }
 
 
-def _broadcast(x: Numbers, shape: Sequence[int], kept: Sequence[int]) -> Numbers:
-    added = tuple(axis for axis in range(len(shape)) if axis not in kept)
-    return np.broadcast_to(np.expand_dims(x.transpose(np.argsort(kept).tolist()), added), shape)
-
-
 def _slice(p: Mapping[str, Any], x: Numbers) -> Numbers:
     return x[
         tuple(map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * x.ndim))
@@ -112,7 +107,7 @@ def _slice(p: Mapping[str, Any], x: Numbers) -> Numbers:
 # Each takes the equation's parameters and then its operands.
 _MOVES: dict[str, Callable[..., Any]] = {
     "copy": lambda p, x: x,
-    "broadcast_in_dim": lambda p, x: _broadcast(x, p["shape"], p["broadcast_dimensions"]),
+    "broadcast_in_dim": lambda p, x: broadcast_in_dim(x, **p),
     "reshape": lambda p, x: x.transpose(p["dimensions"] or range(x.ndim)).reshape(p["new_sizes"]),
     "squeeze": lambda p, x: x.squeeze(p["dimensions"]),
     "transpose": lambda p, x: x.transpose(p["permutation"]),
@@ -122,8 +117,10 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "stack": lambda p, *xs: np.stack(xs, p["axis"]),
     "unstack": lambda p, x: list(np.moveaxis(x, p["axis"], 0)),
     "split": lambda p, x: np.split(x, np.cumsum(p["sizes"])[:-1], p["axis"]),
-    "iota": lambda p: _broadcast(
-        np.arange(p["shape"][p["dimension"]]).astype(object), p["shape"], [p["dimension"]]
+    "iota": lambda p: broadcast_in_dim(
+        np.arange(p["shape"][p["dimension"]]).astype(object),
+        shape=p["shape"],
+        broadcast_dimensions=[p["dimension"]],
     ),
 }
 
